@@ -20,11 +20,11 @@ from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from closure.assimilation.nudged_system import NudgedSystem, StabilisedSystem
+from closure.equations.scalar import Burgers
 from closure.numerics.grid import Axis, Grid, coordinates
-from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import Discretisation
 from closure.numerics.stepping import System, per_run, ssprk3_step
-from closure.observations.interpolants import GaussianKernel, Spline
+from closure.observations.interpolants import Fourier, GaussianKernel
 from closure.observations.operators import Sampler
 from closure.observations.records import SensorRecord
 
@@ -34,16 +34,6 @@ MU = 5.0
 Contestants = dict[str, tuple[rival_steps.Step, Any]]
 
 
-class Burgers(BalanceLaw):
-    components = ("u",)
-
-    def flux(self, u: Tensor, axis: int) -> Tensor:
-        return 0.5 * u * u
-
-    def wave_speed(self, u: Tensor, axis: int) -> Tensor:
-        return u.abs()
-
-
 def waves(grid: Grid, runs: int, t: float = 0.0) -> Tensor:
     phase = torch.linspace(0, 1, runs, dtype=torch.float64).reshape(-1, 1, *[1] * len(grid))
     return 0.5 + 0.3 * torch.sin(2 * torch.pi * (sum(coordinates(grid)) + phase - t))
@@ -51,8 +41,7 @@ def waves(grid: Grid, runs: int, t: float = 0.0) -> Tensor:
 
 def our_step(system: System, u: Tensor, dt: float, compiled: bool) -> rival_steps.Step:
     t, step = per_run(u, 0.0), per_run(u, dt)
-    by_stage = isinstance(system, NudgedSystem)
-    return lambda v: ssprk3_step(system.tendency, v, t, step, compiled=compiled, by_stage=by_stage)
+    return lambda v: ssprk3_step(system.tendency, v, t, step, compiled=compiled)
 
 
 def race(title: str, contestants: Contestants, cells: int) -> None:
@@ -104,12 +93,12 @@ def nudging(grid: Grid, runs: int, stabilised: bool) -> None:
     record = SensorRecord(times, sensors, readings)
     system: NudgedSystem
     if stabilised:
-        system = StabilisedSystem(Burgers(), grid, record, Spline(5), MU)
+        system = StabilisedSystem(Burgers(), grid, record, Fourier(), MU)
         nu = system.nu.numpy()
     else:
         system, nu = NudgedSystem(Burgers(), grid, record, GaussianKernel(), MU), None
     v, dx = 0.9 * waves(grid, runs), grid[0].spacing
-    lifts = [lift.numpy() for lift in system.lifts]
+    lifts = [lift.matrix.numpy() for lift in system.lifts]
     signal = make_interp_spline(times, readings, 5, axis=1)
     contestants: Contestants = {
         OURS: (our_step(system, v, 0.3 * dx, True), v),

@@ -18,7 +18,7 @@ from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import Discretisation
 from closure.numerics.weno import GHOST_CELLS
 from closure.observations.interpolants.base import Interpolant, gaps
-from closure.observations.operators import Sampler, apply_along_axes
+from closure.observations.operators import Lift, Sampler, apply_along_axes
 from closure.observations.records import SensorRecord
 from closure.observations.signal import Signal
 
@@ -68,14 +68,14 @@ class NudgedSystem:
         self.signal = Signal(record, _TIME_DEGREE, device)
         self.sample = Sampler(grid, record.positions, device)
         self.sensor_spacings: list[float] = []
-        self.lifts: list[Tensor] = []
-        self.ghost_lifts: list[Tensor | None] = []
+        self.lifts: list[Lift] = []
+        self.ghost_lifts: list[Lift | None] = []
         for axis, sensors in zip(grid, record.positions, strict=True):
             lift = torch.tensor(interpolant.matrix(axis, sensors, axis.points), device=device)
             self.sensor_spacings.append(float(gaps(axis, sensors).mean()))
-            self.lifts.append(lift.contiguous())
+            self.lifts.append(Lift(lift))
             self.ghost_lifts.append(
-                None if axis.periodic else _ghost_bends(axis, sensors, interpolant, lift)
+                None if axis.periodic else Lift(_ghost_bends(axis, sensors, interpolant, lift))
             )
 
     def lift(self, readings: Tensor) -> Tensor:
@@ -84,6 +84,14 @@ class NudgedSystem:
 
     def known_tendency(self, u: Tensor, readings: Tensor, t: Tensor) -> Tensor:
         """T(u)."""
+        return self.model.padded_tendency(u, self._padded(u, readings, t), t)
+
+    def _tendency_at_sensors(self, u: Tensor, readings: Tensor, t: Tensor) -> Tensor:
+        if self.sample.every is None:
+            return self.sample(self.known_tendency(u, readings, t))
+        return self.model.strided_tendency(u, self._padded(u, readings, t), t, self.sample.every)
+
+    def _padded(self, u: Tensor, readings: Tensor, t: Tensor) -> list[Tensor]:
         padded = []
         for axis, (dim, ghost) in enumerate(zip(self.model.dims, self.ghost_lifts, strict=True)):
             if ghost is None:
@@ -94,12 +102,12 @@ class NudgedSystem:
                     2, dim
                 )
                 padded.append(torch.cat([lower, u, upper], dim))
-        return self.model.padded_tendency(u, padded, t)
+        return padded
 
     def tendency(self, v: Tensor, t: Tensor) -> Tensor:
         readings, rates = self.signal.at(t)
         misfit = readings - self.sample(v)
-        force = rates - self.sample(self.known_tendency(v + self.lift(misfit), readings, t))
+        force = rates - self._tendency_at_sensors(v + self.lift(misfit), readings, t)
         return self.known_tendency(v, readings, t) + self.lift(force + self.mu * misfit)
 
     def step_rate(self, v: Tensor) -> Tensor:
@@ -109,7 +117,7 @@ class NudgedSystem:
         """V, Ũ and G̃."""
         readings, rates = self.signal.at(t)
         analysis = v + self.lift(readings - self.sample(v))
-        force = rates - self.sample(self.known_tendency(analysis, readings, t))
+        force = rates - self._tendency_at_sensors(analysis, readings, t)
         return v, analysis, self.lift(force)
 
 

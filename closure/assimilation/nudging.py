@@ -66,8 +66,6 @@ def nudge(
             (len(record.values),), float(times[0]), dtype=torch.float64, device=device
         )
         initial = system.lift(system.signal.at(start)[0])
-    states = march(
-        system, initial.to(device, torch.float64), times, compiled=compiled, by_stage=True
-    )
+    states = march(system, initial.to(device, torch.float64), times, compiled=compiled)
     frames = [system.fields(v, per_run(v, t)) for v, t in zip(states, times, strict=True)]
     return Recovery(*(torch.stack(field, dim=1) for field in zip(*frames, strict=True)))

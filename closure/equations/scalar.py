@@ -1,4 +1,4 @@
-"""The scalar law of section 3.1 of the paper."""
+"""Scalar laws: Burgers' equation, and that of section 3.1 of the paper."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,19 @@ import torch
 from torch import Tensor
 
 from closure.numerics.law import BalanceLaw
+
+
+@dataclass(frozen=True)
+class Burgers(BalanceLaw):
+    """∂t u + Σ_axis ∂(u²/2) = 0."""
+
+    components = ("u",)
+
+    def flux(self, u: Tensor, axis: int) -> Tensor:
+        return 0.5 * u * u
+
+    def wave_speed(self, u: Tensor, axis: int) -> Tensor:
+        return u.abs()
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,10 @@
 """When and how a step goes through `torch.compile`."""
 
+import logging
 import os
-import shutil
 import sysconfig
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -12,11 +12,14 @@ from typing import Any, Literal
 import torch
 
 from closure.errors import InputError, require
+from closure.numerics.fusion.backend import fuse
+from closure.numerics.fusion.building import find_compiler
+from closure.numerics.fusion.values import Unsupported
 
 # Roughly what a first compilation costs; an eager run shorter than this gains nothing from it.
 BREAK_EVEN_SECONDS = 30.0
 _SPECIALISATIONS = 256
-_OPTIONS: dict[str, Any] = {
+_INDUCTOR_OPTIONS: dict[str, Any] = {
     "cpp.enable_floating_point_contract_flag": "fast",
     # A row's last few cells are quicker one by one than as a masked vector.
     "cpp.enable_loop_tail_vec": False,
@@ -36,8 +39,7 @@ def stored(value: torch.Tensor) -> torch.Tensor:
 
 def _missing_toolchain() -> str | None:
     """What this machine lacks for compiling, if anything."""
-    names = [os.environ["CXX"]] if "CXX" in os.environ else ["g++", "clang++", "cl"]
-    if not any(shutil.which(name) for name in names):
+    if not find_compiler():
         return "no C++ compiler was found"
     if not (Path(sysconfig.get_path("include")) / "Python.h").exists():
         return "Python's development headers are not installed"
@@ -72,13 +74,24 @@ def _keep_cache() -> None:
     os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(folder)
 
 
+def _backend(graph: torch.fx.GraphModule, examples: Sequence[torch.Tensor]) -> Callable[..., Any]:
+    """Our own backend wherever it applies, and torch's Inductor elsewhere."""
+    from torch._inductor.runtime.cache_dir_utils import cache_dir
+
+    try:
+        return fuse(graph, examples, Path(cache_dir()) / "fused")
+    except (Unsupported, OSError) as cause:
+        logging.getLogger(__name__).info("Compiling with Inductor, for the step has %s.", cause)
+    known = set(torch._inductor.list_options())
+    options = {name: value for name, value in _INDUCTOR_OPTIONS.items() if name in known}
+    return torch._inductor.compile(graph, list(examples), options)
+
+
 @cache
 def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` compiled for static shapes, once for each equation and shape that it meets."""
     _keep_cache()
-    known = set(torch._inductor.list_options())
-    options = {name: value for name, value in _OPTIONS.items() if name in known}
-    compiled = torch.compile(function, dynamic=False, options=options)
+    compiled = torch.compile(function, dynamic=False, backend=_backend)
     config = torch._dynamo.config
     config.recompile_limit = max(config.recompile_limit, _SPECIALISATIONS)
     return compiled

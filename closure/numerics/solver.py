@@ -11,7 +11,7 @@ from closure.numerics.boundaries import Walls, pad
 from closure.numerics.grid import Grid, coordinates
 from closure.numerics.law import BalanceLaw
 from closure.numerics.stepping import march, per_run
-from closure.numerics.weno import flux_derivative
+from closure.numerics.weno import GHOST_CELLS, flux_derivative
 
 MAX_CFL = 1.0
 
@@ -71,6 +71,23 @@ class Discretisation:
             flux = self.law.flux(extended, axis)
             total = total - flux_derivative(flux, extended, speed, self.spacings[axis], dim)
         assert isinstance(total, Tensor)
+        return total
+
+    def strided_tendency(
+        self, u: Tensor, padded: Sequence[Tensor], t: Tensor, every: Sequence[slice]
+    ) -> Tensor:
+        """`padded_tendency` at the cells `[..., *every]` alone, reconstructing only their faces."""
+        total = (torch.zeros_like(u) + self.law.source(u, self.x, t))[(..., *every)]
+        for axis, (dim, extended) in enumerate(zip(self.dims, padded, strict=True)):
+            speed = _largest(self.law.wave_speed(extended, axis), self.dims)
+            # (run, component, stencil, *cells), which keeps the long dimension last.
+            flux, state = (
+                field.unfold(dim, 2 * GHOST_CELLS + 1, 1).movedim(-1, 2)[(..., *every)]
+                for field in (self.law.flux(extended, axis), extended)
+            )
+            if isinstance(speed, Tensor):
+                speed = speed.expand(*u.shape[:2], *[1] * len(every))[:, :, None]
+            total = total - flux_derivative(flux, state, speed, self.spacings[axis], 2)[:, :, 0]
         return total
 
     def crossing_rate(self, u: Tensor, lengths: Sequence[float]) -> Tensor:

@@ -28,42 +28,20 @@ class System(Protocol):
         """The reciprocal of each run's longest stable step, broadcastable to `u`."""
 
 
-def _stage(
-    rhs: RightHandSide, start: Tensor, u: Tensor, t: Tensor, dt: Tensor, weight: Tensor
-) -> Tensor:
-    # In increments, so that a run with dt = 0 keeps its state to the bit.
-    return stored(start + weight * (u - start + dt * rhs(u, t)))
-
-
-def _step(
-    stage: Callable[..., Tensor], rhs: RightHandSide, start: Tensor, t: Tensor, dt: Tensor
-) -> Tensor:
-    # A second tensor object, or a compiled stage would specialise on the first's `u is start`.
-    u = start.view_as(start)
+def _step(rhs: RightHandSide, start: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+    u = start
     for fraction, weight in _STAGES:
-        u = stage(rhs, start, u, t + fraction * dt, dt, start.new_full((), weight))
+        # In increments, so that a run with dt = 0 keeps its state to the bit.
+        u = stored(start + weight * (u - start + dt * rhs(u, t + fraction * dt)))
     return u
 
 
 def ssprk3_step(
-    rhs: RightHandSide,
-    u: Tensor,
-    t: Tensor | float,
-    dt: Tensor | float,
-    *,
-    compiled: bool = False,
-    by_stage: bool = False,
+    rhs: RightHandSide, u: Tensor, t: Tensor | float, dt: Tensor | float, *, compiled: bool = False
 ) -> Tensor:
-    """One step of Shu and Osher's third-order scheme for du/dt = rhs(u, t).
-
-    Args:
-        by_stage: compile one stage and call it three times. That builds in a third of the time,
-            and costs two more calls a step, which suits a large `rhs`.
-    """
+    """One step of Shu and Osher's third-order scheme for du/dt = rhs(u, t)."""
     t, dt = (v if isinstance(v, Tensor) else u.new_full((), v) for v in (t, dt))
-    if compiled and by_stage:
-        return _step(compile_function(_stage), rhs, u, t, dt)
-    return (compile_function(_step) if compiled else _step)(_stage, rhs, u, t, dt)
+    return (compile_function(_step) if compiled else _step)(rhs, u, t, dt)
 
 
 def per_run(u: Tensor, value: float) -> Tensor:
@@ -71,13 +49,19 @@ def per_run(u: Tensor, value: float) -> Tensor:
     return u.new_full((len(u),) + (1,) * (u.ndim - 1), value)
 
 
+def _advance(
+    system: System, u: Tensor, end: Tensor, remaining: Tensor, ceiling: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each run's state and remaining time after one more of its equal steps towards `end`."""
+    rate = system.step_rate(u).detach()
+    sound = rate <= ceiling
+    dt = remaining / torch.where(sound, (remaining * rate - 1e-9).ceil().clamp(min=1), 1)
+    u = _step(system.tendency, u, end - remaining, stored(torch.where(sound, dt, torch.nan)))
+    return u, remaining - dt
+
+
 def march(
-    system: System,
-    u: Tensor,
-    times: Sequence[float] | np.ndarray,
-    *,
-    compiled: bool = False,
-    by_stage: bool = False,
+    system: System, u: Tensor, times: Sequence[float] | np.ndarray, *, compiled: bool = False
 ) -> Iterator[Tensor]:
     """Yield the state at each of `times`, starting with `u` itself at the first.
 
@@ -88,23 +72,12 @@ def march(
     if len(times) < 2:
         return
     u = u.contiguous()
+    advance = compile_function(_advance) if compiled else _advance
     ceiling = _COLLAPSE * system.step_rate(u).detach().clamp(min=_COLLAPSE / (times[-1] - times[0]))
     for begin, end in pairwise(map(float, times)):
-        remaining = per_run(u, end - begin)
+        goal, remaining = per_run(u, end), per_run(u, end - begin)
         unfinished = True
         while unfinished:
-            rate = system.step_rate(u).detach()
-            sound = rate <= ceiling
-            steps = torch.where(sound, (remaining * rate - 1e-9).ceil().clamp(min=1), 1)
-            dt = remaining / steps
-            u = ssprk3_step(
-                system.tendency,
-                u,
-                end - remaining,
-                torch.where(sound, dt, torch.nan),
-                compiled=compiled,
-                by_stage=by_stage,
-            )
-            remaining = remaining - dt
+            u, remaining = advance(system, u, goal, remaining, ceiling)
             unfinished = bool(remaining.any())
         yield u

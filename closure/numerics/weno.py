@@ -10,7 +10,7 @@ _EPSILON = 3e-6
 
 
 def _face_value(far: Tensor, near: Tensor, centre: Tensor, ahead: Tensor, last: Tensor) -> Tensor:
-    """The value on the face between `centre` and `ahead`, biased towards `centre`.
+    """Six times the value on the face between `centre` and `ahead`, biased towards `centre`.
 
     This is Jiang and Shu's reconstruction, arranged for few operations: the indicators have their
     squares completed, the weights share one division, and the result is the central stencil's
@@ -20,10 +20,11 @@ def _face_value(far: Tensor, near: Tensor, centre: Tensor, ahead: Tensor, last: 
     behind, before = _EPSILON + (39 / 64) * b * b, _EPSILON + (39 / 64) * c * c
     rough0 = 3 * (behind + (a - (11 / 8) * b).square()).square()
     rough1 = (before + (b - (5 / 8) * c).square()).square()
-    rough2 = (before + (d - (11 / 8) * c).square()).square()
-    departures = rough1 * (rough2 * (a + c - 2 * b) + rough0 * (0.5 * (b + d) - c))
-    weights = rough2 * (rough1 + 2 * rough0) + rough0 * rough1
-    return centre + (1 / 3) * (0.5 * b + c - departures / weights)
+    rough2 = 2 * (before + (d - (11 / 8) * c).square()).square()
+    bend, downwind = c - b, rough0 * rough1
+    departures = rough1 * rough2 * (bend - (b - a)) + downwind * (d - c - bend)
+    weights = rough2 * (0.5 * rough1 + rough0) + downwind
+    return 6 * centre + (b + c + c) - departures / weights
 
 
 def flux_derivative(
@@ -37,8 +38,8 @@ def flux_derivative(
     faces = u.shape[dim] - 2 * GHOST_CELLS + 1
     damping = speed * u
     rightward, leftward = stored(flux + damping), stored(flux - damping)
-    twice_face_flux = _face_value(
+    on_faces = _face_value(
         *(rightward.narrow(dim, start, faces) for start in (0, 1, 2, 3, 4))
     ) + _face_value(*(leftward.narrow(dim, start, faces) for start in (5, 4, 3, 2, 1)))
-    upper, lower = (stored(twice_face_flux).narrow(dim, start, faces - 1) for start in (1, 0))
-    return (upper - lower) * (0.5 / spacing)
+    upper, lower = (stored(on_faces).narrow(dim, start, faces - 1) for start in (1, 0))
+    return (upper - lower) * (1 / (12 * spacing))

@@ -10,6 +10,9 @@ from closure.numerics.compilation import stored
 from closure.numerics.grid import Axis, Grid
 from closure.numerics.sampling import sampling_stencil
 
+_FEWEST_TO_HALVE = 24
+_ROUND_OFF = 1e-13
+
 
 class _AxisSampler:
     def __init__(self, axis: Axis, positions: np.ndarray, device: torch.device | str) -> None:
@@ -40,6 +43,9 @@ class Sampler:
         self.axes = [
             _AxisSampler(a, where, device) for a, where in zip(grid, positions, strict=True)
         ]
+        # The sensors as slices of the grid, if they are on every n-th point of each axis.
+        every = [axis.every for axis in self.axes if axis.every]
+        self.every = every if len(every) == len(grid) else None
 
     def __call__(self, field: Tensor) -> Tensor:
         for dim, sample in enumerate(self.axes, start=-len(self.axes)):
@@ -48,7 +54,32 @@ class Sampler:
         return field.clone(memory_format=torch.contiguous_format)
 
 
-def apply_along_axes(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
-    """Apply one (point, sensor) matrix to each of the last one or two dimensions of `values`."""
-    values = values @ matrices[-1].T
-    return matrices[0] @ values if len(matrices) == 2 else values
+class Lift:
+    """Applies a (point, sensor) matrix along the last dimension, or the one before it.
+
+    Evenly spaced periodic sensors give a matrix [[A, B], [B, A]]. Compiled, it is then applied to
+    the sum and the difference of the two halves, at half the cost, and the sum's is halved again.
+    """
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix.contiguous()
+        self.halves: tuple[Lift, Lift] | None = None
+        points, sensors = matrix.shape
+        if matrix.is_cpu and points % 2 == sensors % 2 == 0 and sensors >= _FEWEST_TO_HALVE:
+            turned = matrix.roll((points // 2, sensors // 2), (0, 1))
+            if (turned - matrix).abs().max() < _ROUND_OFF:
+                a, b = (0.25 * (matrix + turned))[: points // 2].chunk(2, 1)
+                self.halves = Lift(a + b), Lift(a - b)
+
+    def __call__(self, values: Tensor, dim: int) -> Tensor:
+        if self.halves is None or not torch.compiler.is_compiling():
+            return values @ self.matrix.T if dim == -1 else self.matrix @ values
+        first, second = stored(values).chunk(2, dim)
+        even, odd = self.halves[0](first + second, dim), self.halves[1](first - second, dim)
+        return torch.cat([even + odd, even - odd], dim)
+
+
+def apply_along_axes(lifts: Sequence[Lift], values: Tensor) -> Tensor:
+    """Apply one lift to each of the last one or two dimensions of `values`."""
+    values = lifts[-1](values, -1)
+    return lifts[0](values, -2) if len(lifts) == 2 else values

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +34,17 @@ MAX_STEPS = 10**6
 _STEP_SECONDS = 1.5e-3
 _VALUE_SECONDS = 5e-7
 _WORKING_COPIES = 40
+
+
+# The layout and the choice to compile both ask, and conditioning a large file is slow.
+@lru_cache(maxsize=1)
+def _survey(
+    measured: Observations, names: tuple[str, ...], grid: Grid
+) -> tuple[tuple[np.ndarray, ...], Tensor]:
+    """The working sensors, and the mean of their first readings as a state on `grid`."""
+    record = condition(measured, names, grid, denoise=False)
+    means = torch.tensor(record.values[0, 0]).flatten(1).mean(1).reshape(-1, *[1] * len(grid))
+    return record.positions, means.expand(-1, *(axis.cells for axis in grid))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,11 +157,7 @@ class BalanceLawProblem(Problem):
             8 * len(names) * values, "The grid and the readings", "Use fewer cells or frames."
         )
         if measured:
-            record = condition(measured, names, grid, denoise=False)
-            positions = record.positions
-            first = torch.tensor(record.values[0, 0])
-            state = first.flatten(1).mean(1).reshape(-1, *[1] * len(grid))
-            state = state.expand(-1, *(axis.cells for axis in grid))
+            positions, state = _survey(measured, tuple(names), grid)
         else:
             positions = self._sensor_positions(np.random.default_rng(0))
             state = self.true_initial_state(grid)

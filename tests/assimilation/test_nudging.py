@@ -9,25 +9,14 @@ from closure.assimilation.fronts import has_front, is_band_limited, soften_front
 from closure.assimilation.nudged_system import NudgedSystem, StabilisedSystem
 from closure.assimilation.nudging import nudge
 from closure.equations.euler import Euler
-from closure.equations.scalar import Scalar
+from closure.equations.scalar import Burgers, Scalar
 from closure.errors import InputError
 from closure.numerics.grid import Axis, coordinates
-from closure.numerics.law import BalanceLaw
 from closure.numerics.norms import relative_l1
 from closure.numerics.stepping import per_run, ssprk3_step
 from closure.observations.interpolants import Fourier, GaussianKernel, Spline
 from closure.observations.records import SensorRecord
 from closure.observations.sensors import Sensors
-
-
-class Burgers(BalanceLaw):
-    components = ("u",)
-
-    def flux(self, u, axis):
-        return u * u / 2
-
-    def wave_speed(self, u, axis):
-        return u.abs()
 
 
 def manufactured(t, *x):

@@ -1,12 +1,21 @@
+import logging
+
+import numpy as np
 import pytest
 import torch
 
+from closure.assimilation.nudging import nudge
 from closure.equations.euler import Euler
 from closure.errors import InputError
+from closure.numerics.boundaries import Dirichlet, Outflow, Reflecting
 from closure.numerics.compilation import should_compile
 from closure.numerics.devices import resolve_device
 from closure.numerics.grid import Axis, coordinates
+from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import solve
+from closure.observations.interpolants import Fourier, GaussianKernel, Spline
+from closure.observations.operators import Sampler
+from closure.observations.records import SensorRecord
 
 needs_compiler = pytest.mark.skipif(not should_compile("auto", 1e9)[0], reason="no C++ compiler")
 
@@ -33,15 +42,98 @@ def test_an_absent_device_is_refused(name):
         resolve_device(name)
 
 
-@pytest.mark.slow
-@needs_compiler
-def test_the_compiled_step_is_one_graph_and_equals_the_eager_one():
-    grid, law = (Axis(0, 2, 50),), Euler(1, 1.0)
-    initial = law.initial_state(coordinates(grid))[None]
+class Swirl(BalanceLaw):
+    """A law as a user might write it, with a source in x and t."""
+
+    def flux(self, u, axis):
+        return torch.stack([u[:, 1], u[:, 0].abs() ** 1.5], 1) / (1 + axis)
+
+    def wave_speed(self, u, axis):
+        return 2.0
+
+    def source(self, u, x, t):
+        return torch.sin(x[0] - t) * torch.exp(-t) - u
+
+
+class InPlace(Swirl):
+    def source(self, u, x, t):
+        total = torch.zeros_like(u)
+        total[:, 0] = u[:, 1].erf()
+        return total
+
+
+@pytest.fixture
+def fused(caplog):
+    """Fails unless the step was one graph, which our backend took."""
     counters = torch._dynamo.utils.counters
     counters.clear()
-    compiled = solve(law, grid, initial, [0, 0.1, 0.25], compiled=True)
+    with caplog.at_level(logging.INFO, "closure"):
+        yield
+    assert not [r.message for r in caplog.get_records("call") if r.name.startswith("closure")]
     assert counters["stats"]["unique_graphs"] == 1
     assert not counters["graph_break"]
-    eager = solve(law, grid, initial, [0, 0.1, 0.25])
+
+
+def states(grid, runs):
+    state = Euler(len(grid)).initial_state(coordinates(grid))
+    return torch.stack([state * (1 + run / 4) for run in range(runs)])
+
+
+@needs_compiler
+@pytest.mark.usefixtures("fused")
+@pytest.mark.parametrize(
+    ("law", "walls", "runs"),
+    [
+        (Euler(1, 1.0), [None], 3),
+        (Swirl(), [(Dirichlet(lambda t: 1 + t), Outflow())], 2),
+        (Euler(2, 1.0), [None, (Reflecting([1, 1, -1]),) * 2], 1),
+    ],
+)
+def test_the_compiled_solver_equals_the_eager_one(law, walls, runs):
+    grid = tuple(Axis(0, 2, 34, periodic=pair is None) for pair in walls)
+    initial = states(grid, runs)
+    initial[2:, 0, 5] = torch.nan
+    compiled, eager = (
+        solve(law, grid, initial, [0, 0.1, 0.25], boundaries=walls, compiled=choice)
+        for choice in (True, False)
+    )
+    assert eager[:2].isfinite().all()
+    torch.testing.assert_close(compiled, eager, rtol=0, atol=1e-12, equal_nan=True)
+
+
+@needs_compiler
+@pytest.mark.usefixtures("fused")
+@pytest.mark.parametrize(
+    ("interpolant", "periodic", "dimensions"),
+    [
+        (Fourier(), True, 1),
+        (GaussianKernel(), True, 1),
+        (Spline(5), False, 1),
+        pytest.param(Fourier(), True, 2, marks=pytest.mark.slow),
+        pytest.param(GaussianKernel(), True, 2, marks=pytest.mark.slow),
+        pytest.param(GaussianKernel(), False, 2, marks=pytest.mark.slow),
+    ],
+)
+def test_compiled_nudging_equals_eager_nudging(interpolant, periodic, dimensions):
+    grid, times = (Axis(0, 2, 96, periodic),) * dimensions, np.linspace(0, 0.03, 7)
+    sensors = (np.linspace(0, 2, 48, endpoint=not periodic),) * dimensions
+    readings = Sampler(grid, sensors)(states(grid, 3)).numpy()
+    record = SensorRecord(times, sensors, np.stack([readings * (1 + t) for t in times], 1))
+    compiled, eager = (
+        nudge(
+            Euler(dimensions), grid, record, times[::3], interpolant=interpolant, mu=3, compiled=c
+        )
+        for c in (True, False)
+    )
+    torch.testing.assert_close(compiled.state, eager.state, rtol=0, atol=1e-12)
+
+
+@pytest.mark.slow
+@needs_compiler
+def test_a_law_that_our_backend_declines_goes_to_inductor(caplog):
+    grid = (Axis(0, 2, 34),)
+    with caplog.at_level(logging.INFO, "closure"):
+        compiled = solve(InPlace(), grid, states(grid, 2), [0, 0.1], compiled=True)
+    assert "Inductor" in caplog.text
+    eager = solve(InPlace(), grid, states(grid, 2), [0, 0.1])
     torch.testing.assert_close(compiled, eager, rtol=0, atol=1e-13)

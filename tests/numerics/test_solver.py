@@ -3,12 +3,13 @@ import pytest
 import torch
 
 from closure.equations.euler import Euler
+from closure.equations.scalar import Burgers, Scalar
 from closure.errors import InputError
 from closure.numerics.boundaries import Dirichlet, Outflow, Reflecting, pad
 from closure.numerics.grid import Axis, coordinates
 from closure.numerics.law import BalanceLaw
-from closure.numerics.solver import solve
-from closure.numerics.stepping import ssprk3_step
+from closure.numerics.solver import Discretisation, solve
+from closure.numerics.stepping import per_run, ssprk3_step
 from closure.numerics.weno import flux_derivative
 
 
@@ -29,16 +30,6 @@ class Advection(BalanceLaw):
 
     def stiffness(self, u):
         return self.decay
-
-
-class Burgers(BalanceLaw):
-    components = ("u",)
-
-    def flux(self, u, axis):
-        return u * u / 2
-
-    def wave_speed(self, u, axis):
-        return u.abs()
 
 
 def orders(errors):
@@ -185,3 +176,20 @@ def test_impossible_calls_are_refused(change, message):
     call = {"grid": (Axis(0, 1, 8),), "initial": torch.ones(1, 1, 8), "times": [0, 1]}
     with pytest.raises(InputError, match=message):
         solve(Advection(), **call | change)
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.parametrize("dimensions", [1, 2])
+def test_reconstructing_at_the_sensors_alone_gives_the_whole_grids_values(dimensions, periodic):
+    grid = (Axis(0, 1, 20, periodic), Axis(0, 2, 15, periodic))[:dimensions]
+    walls = [None if periodic else (Outflow(), Outflow())] * dimensions
+    every = (slice(1, 20, 4), slice(0, 15, 3))[:dimensions]
+    for law in (Euler(dimensions, kappa=1.0), Scalar()):
+        shape = (3, len(law.components), *(axis.cells for axis in grid))
+        u = torch.tensor(np.random.default_rng(0).uniform(1, 2, shape))
+        model, t = Discretisation(law, grid), per_run(u, 0.0)
+        padded = [pad(u, dim, pair, t) for dim, pair in zip(model.dims, walls, strict=True)]
+        whole = model.padded_tendency(u, padded, t)
+        torch.testing.assert_close(
+            model.strided_tendency(u, padded, t, every), whole[(..., *every)]
+        )

@@ -52,6 +52,6 @@ class GaussianKernel(Interpolant):
         sigma = self.bandwidth * gaps(axis, sensors).mean()
         distance = (points[:, None] - np.concatenate(nodes)) / sigma
         weights = softmax(-0.5 * distance**2, axis=1)
-        # Subnormal weights would slow every product with this matrix.
-        weights[weights < 1e-30] = 0.0
+        # These are lost in round-off, and a compiled product skips zeros.
+        weights[weights < 1e-18] = 0.0
         return weights @ np.concatenate(readings)

@@ -1,0 +1,59 @@
+"""Finds what a graph's outputs need stored, and in which order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from closure.numerics.fusion.loops import Division, Entangled, Function
+from closure.numerics.fusion.values import Value
+
+
+@dataclass(frozen=True)
+class Task:
+    """Fills `targets` from `sources` by a C++ `function`; without one, by a matrix product."""
+
+    targets: list[Value]
+    sources: list[Value]
+    function: str | None
+
+
+def _task(targets: list[Value], division: Division) -> Task:
+    product = targets[0].product
+    if product is None:
+        function = Function(targets, division)
+        return Task(targets, function.sources, function.text)
+    factors = [product.left, product.right]
+    if division.runs and [*map(division.per_run, factors)] != [
+        product.right.shared,
+        not product.right.shared,
+    ]:
+        raise Entangled
+    return Task(targets, [*factors, product.spans], None)
+
+
+def _share_loops(earlier: Task, later: Task) -> bool:
+    """Whether one loop can fill both, and so read their common sources once."""
+    first, second = earlier.targets[0], later.targets[0]
+    return (
+        bool(first.recipe and second.recipe)
+        and (first.shape, first.shared) == (second.shape, second.shared)
+        and not set(earlier.sources).isdisjoint(later.sources)
+        and set(earlier.targets).isdisjoint(later.sources)
+    )
+
+
+def tasks(outputs: Sequence[Value], division: Division) -> list[Task]:
+    """All that `outputs` need, each after its sources."""
+    alone: dict[Value, Task] = {}
+    wanted = list(outputs)
+    while wanted:
+        value = wanted.pop()
+        if value not in alone and not value.supplied:
+            alone[value] = _task([value], division)
+            wanted += alone[value].sources
+    ordered: list[Task] = []
+    for value in sorted(alone, key=lambda value: value.serial):
+        if ordered and _share_loops(ordered[-1], alone[value]):
+            ordered[-1] = _task([*ordered[-1].targets, value], division)
+        else:
+            ordered.append(alone[value])
+    return ordered
