@@ -115,6 +115,7 @@ def growth(kind, law, grid, sensors, interpolant, speed):
     return torch.linalg.eigvals(jacobian.reshape(v.numel(), -1)).real.max()
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
 @pytest.mark.parametrize("law", [Burgers(), Euler()])
 def test_splines_grow_in_the_papers_system_only_while_v_is_slower_than_the_readings(law):
     setting = (law, (Axis(0, 1, 40),), np.arange(10) / 10, Spline(3))

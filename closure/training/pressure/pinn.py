@@ -3,6 +3,8 @@
 import math
 import sys
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import lightning
 import numpy as np
@@ -11,6 +13,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
 from closure.errors import require
+from closure.models.loading import read_checkpoint, write_checkpoint
 from closure.models.pressure.network import PressureNetwork
 from closure.models.pressure.parts import typical_variation
 from closure.observations.divergence import DivergenceData, Readings
@@ -20,6 +23,7 @@ from closure.training.stage import TERMINATED, contained
 
 # The paper trains until the loss changes by less than this fraction in a step.
 TOLERANCE = 1e-4
+STEPS_PER_SAVE = 5
 
 
 class PinnModule(lightning.LightningModule):
@@ -100,14 +104,51 @@ class PinnModule(lightning.LightningModule):
         self.log("loss", loss, prog_bar=True, logger=False, batch_size=1)
 
 
-def train(module: PinnModule, steps: int, device: str = "cpu") -> lightning.Trainer:
-    """Take up to `steps` optimiser steps. One step of L-BFGS is 20 of its iterations."""
+class _Progress(lightning.Callback):
+    """Keeps in `file` all that the next step depends on."""
+
+    def __init__(self, file: Path) -> None:
+        self.file = file
+        self.saved = read_checkpoint(file) if file.exists() else None
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        if self.saved:
+            module.load_state_dict(self.saved["weights"])
+            trainer.optimizers[0].load_state_dict(self.saved["optimizer"])
+            module.losses = self.saved["losses"]
+            print(f"Resuming after step {len(module.losses)}.", flush=True)
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        # Never after the last step, so that a resumed run has one to take.
+        if len(module.losses) % STEPS_PER_SAVE == 0 and not (
+            trainer.should_stop or trainer.is_last_batch
+        ):
+            optimizer = trainer.optimizers[0].state_dict()
+            state = {
+                "weights": module.state_dict(),
+                "optimizer": optimizer,
+                "losses": module.losses,
+            }
+            write_checkpoint(self.file, state)
+
+
+def train(
+    module: PinnModule, steps: int, device: str = "cpu", progress: Path | None = None
+) -> lightning.Trainer:
+    """Take up to `steps` optimiser steps. One step of L-BFGS is 20 of its iterations.
+
+    Args:
+        progress: a file to save to every few steps, and to resume from if it exists.
+    """
     place = torch.device(device)
+    keeper = _Progress(progress) if progress else None
+    taken = len(keeper.saved["losses"]) if keeper and keeper.saved else 0
     with contained():
         trainer = lightning.Trainer(
             accelerator=place.type,
             devices=[place.index or 0] if place.type == "cuda" else 1,
             plugins=[LightningEnvironment()],
+            callbacks=keeper,
             precision="64-true",
             max_epochs=1,
             logger=False,
@@ -116,7 +157,7 @@ def train(module: PinnModule, steps: int, device: str = "cpu") -> lightning.Trai
             enable_progress_bar=sys.stdout.isatty(),
         )
         try:
-            trainer.fit(module, train_dataloaders=range(steps))
+            trainer.fit(module, train_dataloaders=range(taken, steps))
         except SystemExit:
             raise (
                 SystemExit(TERMINATED) if trainer.received_sigterm else KeyboardInterrupt

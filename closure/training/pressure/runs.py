@@ -1,5 +1,6 @@
 """`model=pinn` and `model=pressure_direct`: from data to a folder of results."""
 
+import hashlib
 import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from closure.evaluation.pressure_figures import draw_losses
 from closure.models.pressure.direct import check_scale, solve_pressure
 from closure.models.pressure.heat_flux import check_gamma, require_flow
 from closure.numerics.devices import resolve_device
+from closure.observations.divergence import DivergenceData
 from closure.problems.pressure_fields import PAPER_POINTS
 from closure.store.limits import require_memory
 from closure.training.pressure import results
@@ -160,7 +162,7 @@ class PinnRun(PressureRun):
         device: str = "cpu",
         overwrite: bool = False,
     ) -> None:
-        """Train, and write the results and the checkpoint to `out`."""
+        """Train, and write the results to `out`. The same call resumes an unfinished run."""
         require(method in STEPS, f"method is {method!r}; use default or paper.")
         require_at_least(0, seed=seed)
         out, device = Path(out), resolve_device(device)
@@ -170,11 +172,15 @@ class PinnRun(PressureRun):
         # Lightning takes seconds to import, which the direct solve and bad input are spared.
         from closure.training.pressure.pinn import PinnModule, thin, train
 
+        thinned = thin(case.data, self.points, np.random.default_rng(seed))
+        progress = out / self._progress_name(thinned, method, seed)
+        if overwrite:
+            progress.unlink(missing_ok=True)
         with results.staged(out, overwrite) as folder:
             start = time.perf_counter()
             torch.manual_seed(seed)
             module = PinnModule(
-                thin(case.data, self.points, np.random.default_rng(seed)),
+                thinned,
                 paper=method == "paper",
                 width=self.width,
                 depth=self.depth,
@@ -182,7 +188,7 @@ class PinnRun(PressureRun):
                 weight=self.weight,
                 shrink=self.shrink,
             )
-            trainer = train(module, self.steps or STEPS[method], device)
+            trainer = train(module, self.steps or STEPS[method], device, progress)
             metrics = self._describe("pinn", case, method=method, seed=seed) | {
                 "solve_seconds": time.perf_counter() - start,
                 "steps": len(module.losses),
@@ -192,7 +198,17 @@ class PinnRun(PressureRun):
             draw_losses(folder / results.LOSS_FIGURE, module.losses)
             metrics |= results.write_pressure(folder, case, module.network)
             results.write_metrics(folder, metrics)
+        progress.unlink(missing_ok=True)
         results.print_summary(out, metrics)
+
+    def _progress_name(self, data: DivergenceData, method: str, seed: int) -> str:
+        """A file that only a run with the same settings and readings resumes from."""
+        digest = hashlib.sha256(repr((self, method, seed, data.periodic)).encode())
+        for readings in (data.divergence, data.pressure):
+            digest.update(
+                data.domain.tobytes() + readings.points.tobytes() + readings.values.tobytes()
+            )
+        return f"unfinished-{digest.hexdigest()[:16]}.ckpt"
 
     def _require_memory(self, method: str) -> None:
         parameters = self.depth * (self.width + 1) ** 2

@@ -18,6 +18,7 @@ from closure.problems.pressure_fields import FIELDS, tensor_divergence
 from closure.resources import shipped
 from closure.training.pressure import results
 from closure.training.pressure.from_file import file_case
+from closure.training.pressure.pinn import PinnModule
 from closure.training.pressure.runs import DirectRun, PinnRun
 
 FIELD = FIELDS["channel"]
@@ -200,6 +201,30 @@ def test_a_pinn_run_is_repeatable_and_its_checkpoint_holds_the_result(tmp_path, 
     network = PressureNetwork(6, 1)
     network.load_state_dict({k.removeprefix("network."): v for k, v in weights.items()})
     assert error_of(tmp_path / "a", lambda at: network.pressure(at)[0]) < 1e-14
+
+
+@pytest.mark.parametrize("method", ["default", "paper"])
+def test_an_interrupted_pinn_resumes_to_the_same_bits(tmp_path, no_figures, monkeypatch, method):
+    model, cut = (
+        PinnRun(width=6, depth=1, points=6, steps=9, regulariser="gradient"),
+        tmp_path / "b",
+    )
+    model.run(out=tmp_path / "a", method=method)
+    taken, step = [], PinnModule.training_step
+
+    def counted(self, batch):
+        taken.append(batch)
+        if len(taken) == 7:
+            raise OSError("the power failed")
+        step(self, batch)
+
+    monkeypatch.setattr(PinnModule, "training_step", counted)
+    with pytest.raises(OSError, match="power"):
+        model.run(out=cut, method=method)
+    model.run(out=cut, method=method)
+    assert taken == [*range(7), *range(5, 9)]
+    assert metrics_in(cut)["loss"] == metrics_in(tmp_path / "a")["loss"]
+    assert not list(cut.glob("unfinished*"))
 
 
 @pytest.mark.slow
