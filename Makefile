@@ -14,7 +14,7 @@ install: .venv/installed
 
 run: install
 	$(BIN)/python generate.py
-	$(BIN)/python train.py
+	$(BIN)/python train.py model.tuning_steps=0
 
 test: install
 	$(PYTEST) -m 'not slow'

@@ -17,7 +17,9 @@ from closure.models.base import EQUILIBRIUM, Closure
 # The share of P_N that always stays in the blend, which keeps the speeds apart.
 MARGIN = 1e-3
 # Between these values of N² |m_N / m0| × (the share of m_N in the energy), it fades to P_N.
-FADE_START, FADE_END = 0.125, 0.75
+EARLY_FADE = (0.125, 0.75)
+# For a closure that long rollouts have taught to damp m_N: beyond nearly all true states.
+LATE_FADE = (0.5, 1.5)
 
 
 class InterlacedClosure(Closure):
@@ -26,8 +28,8 @@ class InterlacedClosure(Closure):
     For any weights it is symmetric under x → −x, and it falls back to P_N in equilibrium, in
     vacuum, and where the moments are too large for m0 to belong to any intensity.
 
-    It also does so where m_N is both large and dominant. No interlaced closure can follow the
-    truth there, and a fitted one feeds m_N without end in long, optically thin runs.
+    It also does so where m_N is both large and dominant, as `fade` sets. Otherwise a closure that
+    is only fitted feeds m_N without end in long, optically thin runs.
     """
 
     name = "interlaced"
@@ -40,6 +42,7 @@ class InterlacedClosure(Closure):
 
     def __init__(self, order: int = 5, width: int = 48, depth: int = 4) -> None:
         super().__init__(order, width, depth)
+        self.fade = EARLY_FADE
         nodes = np.concatenate([[-1.0], legendre.leggauss(order)[0], [1.0]])
         series = np.array([legendre.legfromroots(np.delete(nodes, j)) for j in range(order + 2)]).T
         self.constant("vertices", torch.tensor(-series[:-1] / series[-1]))
@@ -73,5 +76,6 @@ class InterlacedClosure(Closure):
         excess = (
             self.order**2 * ratios[-1].abs() * energies[-1] / (energies.sum(0) + EQUILIBRIUM**2)
         )
-        room = ((FADE_END - excess) / (FADE_END - FADE_START)).clamp(0, 1)
+        start, end = self.fade
+        room = ((end - excess) / (end - start)).clamp(0, 1)
         return anisotropic * realisable * room * room * (3 - 2 * room)

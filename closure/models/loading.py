@@ -1,6 +1,7 @@
 """Saves and loads trained closures. The files hold tensors and plain values, never code."""
 
 import io
+import math
 import pickle
 import warnings
 import zipfile
@@ -18,7 +19,8 @@ from closure.models.interlaced import InterlacedClosure
 from closure.models.symmetrized import SymmetrizedClosure
 from closure.store.writer import write_atomically
 
-FORMAT_VERSION = 1
+# Format 2 adds the interlaced closure's `fade`, which in format 1 is always the early one.
+FORMAT_VERSION = 2
 CLOSURE_FILE = "closure.ckpt"
 PRETRAINED = Path(__file__).with_name("pretrained.ckpt")
 CLOSURES: dict[str, type[Closure]] = {
@@ -29,14 +31,14 @@ CLOSURES: dict[str, type[Closure]] = {
 
 def save_closure(closure: Closure | GasClosure, file: Path) -> None:
     """Write `closure` to `file`, for `load_closure`."""
-    write_checkpoint(
-        file,
-        {
-            "model": closure.name,
-            "arguments": {"order": closure.order, "width": closure.width, "depth": closure.depth},
-            "weights": {name: value.cpu() for name, value in closure.state_dict().items()},
-        },
-    )
+    content: dict[str, Any] = {
+        "model": closure.name,
+        "arguments": {"order": closure.order, "width": closure.width, "depth": closure.depth},
+        "weights": {name: value.cpu() for name, value in closure.state_dict().items()},
+    }
+    if isinstance(closure, InterlacedClosure):
+        content["fade"] = tuple(map(float, closure.fade))
+    write_checkpoint(file, content)
 
 
 def load_closure(out: str | Path, kind: type[Closure] | None = None) -> Closure | GasClosure:
@@ -75,6 +77,12 @@ def load_closure(out: str | Path, kind: type[Closure] | None = None) -> Closure 
         raise _damaged(file, "its weights do not fit its model") from error
     if not all(weight.isfinite().all() for weight in closure.parameters()):
         raise _damaged(file, "its weights are not finite")
+    if isinstance(closure, InterlacedClosure) and content["format_version"] > 1:
+        match content.get("fade"):
+            case (float(start), float(end)) if 0 <= start < end < math.inf:
+                closure.fade = start, end
+            case _:
+                raise _damaged(file, "its fade is not an increasing pair of numbers")
     return closure.eval().requires_grad_(False)
 
 

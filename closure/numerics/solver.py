@@ -1,6 +1,7 @@
 """The WENO5 and SSPRK3 solver for any balance law."""
 
 from collections.abc import Callable, Sequence
+from types import EllipsisType
 
 import numpy as np
 import torch
@@ -77,12 +78,13 @@ class Discretisation:
         self, u: Tensor, padded: Sequence[Tensor], t: Tensor, every: Sequence[slice]
     ) -> Tensor:
         """`padded_tendency` at the cells `[..., *every]` alone, reconstructing only their faces."""
-        total = (torch.zeros_like(u) + self.law.source(u, self.x, t))[(..., *every)]
+        cells: tuple[EllipsisType | slice, ...] = (..., *every)
+        total = (torch.zeros_like(u) + self.law.source(u, self.x, t))[cells]
         for axis, (dim, extended) in enumerate(zip(self.dims, padded, strict=True)):
             speed = _largest(self.law.wave_speed(extended, axis), self.dims)
             # (run, component, stencil, *cells), which keeps the long dimension last.
             flux, state = (
-                field.unfold(dim, 2 * GHOST_CELLS + 1, 1).movedim(-1, 2)[(..., *every)]
+                field.unfold(dim, 2 * GHOST_CELLS + 1, 1).movedim(-1, 2)[cells]
                 for field in (self.law.flux(extended, axis), extended)
             )
             if isinstance(speed, Tensor):

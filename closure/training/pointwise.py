@@ -8,8 +8,13 @@ from scipy import fft
 from torch import Tensor
 
 from closure.models.base import Closure
-from closure.training.data import StoredRun, TrainingData
-from closure.training.rollouts import error_ratios, validation_window
+from closure.training.data import TrainingData
+from closure.training.rollouts import (
+    error_ratios,
+    modes_are_independent,
+    thinned,
+    validation_window,
+)
 from closure.training.stage import Stage
 
 BATCH_POINTS = 1024
@@ -35,13 +40,15 @@ class PointwiseFit(Stage):
 
     title = "Fitting"
     longest_round = 200
+    batch_multiple = 1
 
     def __init__(
         self, model: Closure, data: TrainingData, steps: int, learning_rate: float, seed: int
     ) -> None:
         super().__init__(model, steps, learning_rate, seed)
         self.data, self.order = data, model.order
-        self.window = validation_window(data)
+        window = validation_window(data)
+        self.window = window and thinned(window)
 
     def load(self, rng: np.random.Generator) -> Any:
         return torch.from_numpy(draw_pool(self.data, rng))
@@ -51,7 +58,9 @@ class PointwiseFit(Stage):
         misfit = residuals.abs().sqrt()
         chance = (misfit / misfit.mean()).nan_to_num(0, 0).double().cpu().numpy() + BASE_CHANCE
         chance /= chance.sum()
-        chosen = rng.choice(len(chance), (self.round_steps, BATCH_POINTS), p=chance)
+        chosen = rng.choice(
+            len(chance), (self.round_steps, self.batch_multiple * BATCH_POINTS), p=chance
+        )
         weights = torch.as_tensor(1 / (len(chance) * chance[chosen])).to(data)
         return data[torch.as_tensor(chosen, device=data.device)], weights
 
@@ -81,7 +90,8 @@ def draw_pool(data: TrainingData, rng: np.random.Generator) -> np.ndarray:
         field = np.concatenate([run.moments[chosen], run.gradients[chosen]], axis=1)
         # Absorption dims a frame without changing what the closure should do.
         field /= np.maximum(np.abs(field[:, :1]).mean(-1, keepdims=True), _TINY)
-        fields.append(remix_modes(field, rng) if _modes_are_independent(data, run) else field)
+        independent = modes_are_independent(data.axis, run.sigma_s, run.sigma_a)
+        fields.append(remix_modes(field, rng) if independent else field)
     pool = np.stack(fields)
     gradients = pool[:, :, data.order + 1 :]
     size = np.sqrt(np.square(gradients[:, :, -1], dtype=float).mean((1, 2))) + _TINY
@@ -109,8 +119,3 @@ def remix_modes(field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     lost = rng.integers(1, 4, (frames, 1, 1)) * (rng.random((frames, 1, 1)) < SHORTENED_SHARE)
     spectrum[..., 1:] *= np.arange(1, spectrum.shape[-1]) > lost
     return fft.irfft(spectrum, points)
-
-
-def _modes_are_independent(data: TrainingData, run: StoredRun) -> bool:
-    """In a uniform periodic medium, a solution with a mode moved or removed is one too."""
-    return data.axis.periodic and np.ptp(run.sigma_s) == 0 and np.ptp(run.sigma_a) == 0

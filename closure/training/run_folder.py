@@ -20,11 +20,14 @@ FIGURE = "rollouts.png"
 CHECKPOINTS = {"fit": "fit.ckpt", "tune": "tune.ckpt"}
 # The config goes last, so that a kill while overwriting leaves no file without its config.
 OWN_FILES = (METRICS, FIGURE, CLOSURE_FILE, *reversed(CHECKPOINTS.values()), CONFIG)
+_TUNING = "model.tuning_steps"
 
 
 @contextmanager
 def run_folder(out: Path, config: Mapping[str, Any], overwrite: bool) -> Iterator[None]:
     """Lock `out` for the run that the JSON data `config` describes, be it new or resumed.
+
+    A run without fine-tuning may go on to be fine-tuned, from the fit that it keeps.
 
     Raises:
         InputError: another process has the lock, or `out` holds a different run.
@@ -46,7 +49,10 @@ def run_folder(out: Path, config: Mapping[str, Any], overwrite: bool) -> Iterato
             for name in OWN_FILES:
                 (out / name).unlink(missing_ok=True)
         if any((out / name).exists() for name in OWN_FILES):
-            _require_same(out, config)
+            if _continues_to_tuning(out, config):
+                # The closure stays until the tuned one replaces it.
+                (out / METRICS).unlink(missing_ok=True)
+                write_json(out / CONFIG, config)
         else:
             write_json(out / CONFIG, config)
         yield
@@ -67,16 +73,21 @@ def read_metrics(out: Path) -> dict[str, Any]:
         raise InputError(f"{out / METRICS} cannot be read. Delete it and run again.") from None
 
 
-def _require_same(out: Path, config: Mapping[str, Any]) -> None:
+def _continues_to_tuning(out: Path, config: Mapping[str, Any]) -> bool:
+    """Whether `config` adds fine-tuning to the run in `out`. Any other change is refused."""
     remedy = "Choose another `out`, or pass overwrite=true to replace it."
     try:
         old = dict(leaves(json.loads((out / CONFIG).read_bytes())))
     except (FileNotFoundError, ValueError, AttributeError):
         raise InputError(f"{out} holds results without a readable {CONFIG}. {remedy}") from None
     new = dict(leaves(json.loads(json.dumps(config))))
+    continues = old.get(_TUNING) == 0 != new.get(_TUNING, 0)
+    if continues:
+        old[_TUNING] = new[_TUNING]
     changes = "".join(
         f"\n  {key}: {old.get(key, ABSENT)} in the run, {new.get(key, ABSENT)} now"
         for key in old | new
         if old.get(key, ABSENT) != new.get(key, ABSENT)
     )
     require(not changes, f"{out} holds a run with a different config:{changes}\n{remedy}")
+    return continues

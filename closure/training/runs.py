@@ -14,7 +14,14 @@ from closure.errors import require, require_at_least, require_positive
 from closure.evaluation.unseen import evaluate, results_table
 from closure.generation.reporting import METRICS, say
 from closure.models.base import Closure
-from closure.models.loading import CLOSURE_FILE, CLOSURES, load_closure, save_closure
+from closure.models.interlaced import InterlacedClosure
+from closure.models.loading import (
+    CLOSURE_FILE,
+    CLOSURES,
+    load_closure,
+    read_checkpoint,
+    save_closure,
+)
 from closure.numerics.devices import resolve_device
 from closure.training.data import Source, TrainingData
 from closure.training.run_folder import CHECKPOINTS, FIGURE, read_metrics, run_folder, write_json
@@ -23,7 +30,11 @@ DEFAULT_STORE = "data/rte_ensemble.zarr"
 # Unless told otherwise, the number of steps grows with the usable frames, within these limits.
 STEPS_PER_FRAME = 3
 STEP_LIMITS = (1000, 10_000)
-TUNING_RATE = 0.02
+# Unless told otherwise, fine-tuning takes a share of those steps, or none if that is too few for
+# the closure to learn to damp its errors.
+TUNING_SHARE = 0.1
+FEWEST_TUNING_STEPS = 500
+TUNING_RATE = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +46,8 @@ class ClosureRun:
         order: N; None is the highest that the store's error estimates support.
         width, depth: of the network's hidden layers.
         steps: of the pointwise fit; None chooses them from the amount of data.
-        tuning_steps: of fine-tuning through the solver.
-        learning_rate: of the fit; fine-tuning takes a small share of it.
+        tuning_steps: of fine-tuning through the solver; None chooses them from `steps`.
+        learning_rate: of the fit; fine-tuning's is in proportion.
         max_error: frames with a larger estimated relative error are left out.
         source: `reference` trains on the true moments, for comparison.
         processes: more than one trains with DDP.
@@ -48,7 +59,7 @@ class ClosureRun:
     width: int = 48
     depth: int = 4
     steps: int | None = None
-    tuning_steps: int = 0
+    tuning_steps: int | None = None
     learning_rate: float = 5e-3
     max_error: float = USABLE_ERROR
     source: Source = "recovered"
@@ -59,7 +70,7 @@ class ClosureRun:
         for name in ("order", "steps", "processes", "test_runs"):
             if (value := getattr(self, name)) is not None:
                 require_at_least(1, **{f"model.{name}": value})
-        require_at_least(0, **{"model.tuning_steps": self.tuning_steps})
+        require_at_least(0, **{"model.tuning_steps": self.tuning_steps or 0})
         require_positive(**{"model.max_error": self.max_error})
         require(
             0 < self.learning_rate <= 1,
@@ -131,22 +142,33 @@ class ClosureRun:
         steps = self.steps or int(np.clip(STEPS_PER_FRAME * store.usable.sum(), *STEP_LIMITS))
         stage = PointwiseFit(model, store, steps, self.learning_rate, seed)
         train(stage, out / CHECKPOINTS["fit"], device, self.processes)
-        metrics = {"validation_error_fitted": _finite(stage.best_error.item())}
-        seconds = stage.seconds.clone()
-        if self.tuning_steps:
-            rate = TUNING_RATE * self.learning_rate
-            stage = FineTuning(model, store, self.tuning_steps, rate, seed)
+        fitted_error, seconds = stage.best_error.item(), stage.seconds.clone()
+        if tuning_steps := self._tuning_steps(model, steps):
+            stage = FineTuning(model, store, tuning_steps, TUNING_RATE * self.learning_rate, seed)
+            fitted_error = stage.fitted_error
+            checkpoint = out / CHECKPOINTS["tune"]
+            if checkpoint.exists() and read_checkpoint(checkpoint)["format_version"] == 1:
+                print("Fine-tuning starts again from the fit: format 1 used another optimiser.")
+                checkpoint.unlink()
             if stage.starts.any():
-                train(stage, out / CHECKPOINTS["tune"], device, self.processes)
+                with stage.fading_late(tuning_steps >= FEWEST_TUNING_STEPS):
+                    train(stage, checkpoint, device, self.processes)
                 seconds += stage.seconds
             else:
                 print("No fine-tuning: no two usable frames are close enough for a rollout.")
         save_closure(model, out / CLOSURE_FILE)
-        return metrics | {
+        return {
+            "validation_error_fitted": _finite(fitted_error),
             "validation_error": _finite(stage.best_error.item()),
             "training_seconds": seconds[0].item(),
             "data_wait_share": (seconds[1] / seconds[0]).item(),
         }
+
+    def _tuning_steps(self, model: Closure, steps: int) -> int:
+        if self.tuning_steps is not None:
+            return self.tuning_steps
+        share = round(TUNING_SHARE * steps)
+        return share if isinstance(model, InterlacedClosure) and share >= FEWEST_TUNING_STEPS else 0
 
     def _class(self) -> type[Closure]:
         if self.kind in CLOSURES:

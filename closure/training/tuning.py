@@ -1,5 +1,9 @@
 """Fine-tunes a closure through the differentiable closed-system solver."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,51 +11,167 @@ import torch
 from torch import Tensor
 
 from closure.models.base import Closure
+from closure.models.interlaced import LATE_FADE, InterlacedClosure
 from closure.training.data import TrainingData
-from closure.training.pointwise import PointwiseFit, draw_frames
-from closure.training.rollouts import Window, can_start, error_ratios, read_window
+from closure.training.pointwise import PointwiseFit
+from closure.training.rollouts import (
+    Window,
+    can_start,
+    duration,
+    earliest_start,
+    error_ratios,
+    magnified,
+    read_window,
+    thinned,
+    validation_window,
+)
 
-RUNS_PER_STEP = 4
-WINDOW_SHARE = 0.5
-# Rollouts of m0 alone leave the closure free wherever they are insensitive to it.
-POINTWISE_WEIGHT = 1.0
+RUNS_PER_STEP = 6
+# An episode covers this many windows of the store, and more once it is magnified.
+EPISODE_WINDOWS = 2
+# Each kind of episode: its magnification, and its share of the store's cells.
+EPISODES = ((1, 1.0), (1, 1.0), (2, 0.8), (3, 0.64))
+FEWEST_CELLS = 24
+# The share of runs whose longest wave is weakened. Those are the hardest to follow.
+WEAKENED_SHARE = 0.5
+# Runs count most where a window is between these numbers of mean free times long.
+THIN, THICK = 0.1, 2.0
+# An error in m_N counts this much less than one in m0, which it takes long to reach.
+LAST_MOMENT_WEIGHT = 0.12
+# Relative errors below this are the grid's.
+SMALLEST_ERROR = 1e-3
+# Rollouts alone leave the closure free wherever they are insensitive to it.
+POINTWISE_WEIGHT = 1.5
+
+
+@dataclass
+class _Leg:
+    """One window of an episode. All but the first start where the closure's own run has got to."""
+
+    window: Window
+    first: bool
+
+    def to(self, device: torch.device, **_: object) -> "_Leg":
+        return _Leg(self.window.to(device), self.first)
 
 
 class FineTuning(PointwiseFit):
-    """Adds the error of short rollouts to the pointwise loss.
+    """Adds the error of rollouts to the pointwise loss.
+
+    A pointwise fit sees true states only, and in a long run it amplifies its own errors. Here
+    the closure meets the states that it makes, and learns to damp them.
 
     The weights that it starts from are a candidate too, so it cannot raise the validation error.
     """
 
     title = "Fine-tuning"
-    longest_round = 10
+    longest_round = 25
+    batch_multiple = 4
 
     def __init__(
         self, model: Closure, data: TrainingData, steps: int, learning_rate: float, seed: int
     ) -> None:
         super().__init__(model, data, steps, learning_rate, seed)
-        self.starts = can_start(data, data.training, WINDOW_SHARE)
+        self.starts = can_start(data, data.training)
+        self.long_window = validation_window(data, EPISODE_WINDOWS)
+        if self.long_window and self.long_window.has_independent_modes:
+            self.long_window = _enlarged(self.long_window, *EPISODES[-1])
+        if self.long_window:
+            self.long_window = thinned(self.long_window)
         self.select()
+        self.fitted_error = self.best_error.item()
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        # SOAP's first steps, before it knows the covariances, would undo the fit.
-        return torch.optim.Adam(self.model.parameters(), self.learning_rate)
+    @contextmanager
+    def fading_late(self, wanted: bool) -> Iterator[None]:
+        """Give an interlaced closure more room, if it has long rollouts to learn from.
+
+        It keeps that room only if tuned weights are selected.
+        """
+        model = self.model
+        long = self.long_window is not None and self.long_window.has_independent_modes
+        if not (wanted and long and isinstance(model, InterlacedClosure)):
+            yield
+            return
+        before, model.fade = model.fade, LATE_FADE
+        yield
+        if self.best_error >= self.fitted_error:
+            model.fade = before
+
+    def validation_error(self) -> float | None:
+        """The geometric mean of the error in a short and in a long rollout, relative to P_N's."""
+        short = super().validation_error()
+        if short is None or self.long_window is None:
+            return short
+        long = error_ratios(self.model, self.long_window.to(self.device)).log().mean().exp()
+        return (short * long).sqrt().item()
 
     def load(self, rng: np.random.Generator) -> Any:
-        return super().load(rng), [self._draw_window(rng) for _ in range(self.round_steps)]
+        legs: list[_Leg] = []
+        while len(legs) < self.round_steps:
+            legs += self._draw_episode(rng)
+        return super().load(rng), legs
 
     def prepare(self, data: Any, rng: np.random.Generator) -> Any:
-        pool, windows = data
-        return super().prepare(pool, rng), windows
+        pool, legs = data
+        return super().prepare(pool, rng), legs
 
     def loss(self, data: Any, step: int) -> Tensor:
-        points, windows = data
-        rollouts = error_ratios(self.model, windows[step]).mean()
+        points, legs = data
+        window = legs[step].window
+        if legs[step].first:
+            self._reached = window.moments[:, 0]
+        solved = window.solve(self.model, self._reached)
+        sound = solved[:, -1].isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        self._reached = torch.where(sound, solved[:, -1].detach(), window.moments[:, -1])
+        # The gradient's size varies a thousandfold between rollouts, so only its direction counts.
+        weights = list(self.model.parameters())
+        gradients = torch.autograd.grad(
+            _rollout_loss(window, solved), weights, materialize_grads=True
+        )
+        size = torch.nn.utils.get_total_norm(gradients) + SMALLEST_ERROR
+        directions = ((gradient / size).nan_to_num(0) for gradient in gradients)
+        rollouts = sum((w * d).sum() for w, d in zip(weights, directions, strict=True))
         return rollouts + POINTWISE_WEIGHT * super().loss(points, step)
 
-    def _draw_window(self, rng: np.random.Generator) -> Window:
-        (start,) = draw_frames(self.starts.sum(0), 1, rng)
-        runs = rng.permutation(self.data.training[self.starts[:, start]])[: 2 * RUNS_PER_STEP]
-        # In the thicker runs, the error of P_N is below that of the grid.
-        runs = runs[np.argsort([self.data.read(run).sigma_s.mean() for run in runs])]
-        return read_window(self.data, runs[:RUNS_PER_STEP], start, WINDOW_SHARE)
+    def _draw_episode(self, rng: np.random.Generator) -> list[_Leg]:
+        data, (factor, share) = self.data, EPISODES[rng.integers(len(EPISODES))]
+        start = self._draw_start(rng)
+        runs = rng.permutation(data.training[self.starts[:, start]])[: 3 * RUNS_PER_STEP]
+        depths = np.array([data.read(run).sigma_s.mean() for run in runs], float)
+        depths *= duration(data.axis) / factor
+        chance = (depths / THIN).clip(0.2, 1) / (1 + (depths / THICK) ** 2)
+        runs = rng.choice(
+            runs, min(len(runs), RUNS_PER_STEP), replace=False, p=chance / chance.sum()
+        )
+        episode = read_window(data, runs, start, EPISODE_WINDOWS)
+        count = EPISODE_WINDOWS
+        if episode.has_independent_modes:
+            gains = np.exp(2j * np.pi * rng.random((len(runs), data.axis.cells)))
+            gains[:, 0] *= (rng.random(len(runs)) / WEAKENED_SHARE).clip(max=1)
+            episode, count = _enlarged(episode, factor, share, gains), factor * count
+        episode = thinned(episode)
+        cuts = np.unique(np.linspace(0, len(episode.times) - 1, count + 1).round().astype(int))
+        return [_Leg(episode.part(slice(a, b + 1)), a == 0) for a, b in pairwise(cuts.tolist())]
+
+    def _draw_start(self, rng: np.random.Generator) -> int:
+        """A frame that leaves time for a whole episode, or else the earliest."""
+        times, earliest = self.data.times, earliest_start(self.starts)
+        latest = times[-1] - EPISODE_WINDOWS * duration(self.data.axis)
+        chance = self.starts.sum(0) * (times <= max(latest, times[earliest]))
+        return int(rng.choice(len(chance), p=chance / chance.sum()))
+
+
+def _enlarged(window: Window, factor: int, share: float, gains: np.ndarray | None = None) -> Window:
+    cells = window.axis.cells
+    return magnified(window, factor, max(round(share * cells), min(cells, FEWEST_CELLS)), gains)
+
+
+def _rollout_loss(window: Window, solved: Tensor) -> Tensor:
+    """Grows with the error in all moments, relative to the runs' departure from equilibrium."""
+    k = torch.arange(solved.shape[2], device=solved.device)
+    energies = (2 * k + 1) * LAST_MOMENT_WEIGHT ** ((k / k[-1]) ** 1.5)
+    departure = window.mean_squares(window.moments)[:, 1:] @ energies[1:] + 1e-12
+    squares = window.mean_squares(solved - window.moments) @ energies / departure
+    errors = (squares + SMALLEST_ERROR**2).sqrt()
+    # The root keeps well-followed runs in play, and the linear part those that have gone astray.
+    return 2 * (errors.sqrt() + errors).mean()

@@ -5,7 +5,7 @@ order: null           # N; null is the highest that the store's error estimates 
 width: 48
 depth: 4
 steps: null           # of the pointwise fit; null is 3 per usable frame, from 1,000 to 10,000
-tuning_steps: 0       # of fine-tuning through the closed-system solver
+tuning_steps: null    # through the solver; null is a tenth of the fit's if that has 5,000, else 0
 learning_rate: 5.0e-3
 max_error: 0.1        # frames with a larger estimated relative error are left out
 source: recovered     # `reference` trains on the true moments, for comparison

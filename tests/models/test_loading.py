@@ -9,10 +9,9 @@ from closure.errors import InputError
 from closure.evaluation.closed_system import solve_closed
 from closure.evaluation.unseen import compare, evaluate, unseen_runs
 from closure.models.gradient import GradientClosure
+from closure.models.interlaced import InterlacedClosure
 from closure.models.loading import CLOSURES, load_closure, read_checkpoint, save_closure
 from closure.numerics.grid import Axis
-
-FORMAT_1 = Path(__file__).with_name("format_1")
 
 
 class Own(GradientClosure):
@@ -44,12 +43,21 @@ def test_a_saved_closure_gives_the_same_coefficients(kind, tmp_path):
     assert loaded(moments.double()).numpy().dtype == np.float64
 
 
-def test_a_checkpoint_of_format_1_still_means_the_same():
-    expected = json.loads((FORMAT_1 / "expected.json").read_text())
+@pytest.mark.parametrize("fade", [None, (0.5, 0.5), (0.1, float("nan")), "ab"])
+def test_an_impossible_fade_is_refused(file, fade):
+    save_closure(InterlacedClosure(2, 4, 1), file)
+    torch.save(read_checkpoint(file) | {"fade": fade}, file)
+    with pytest.raises(InputError, match="its fade"):
+        load_closure(file)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_still_means_the_same(version):
+    folder = Path(__file__).with_name(f"format_{version}")
+    assert read_checkpoint(folder / "closure.ckpt")["format_version"] == version
+    expected = json.loads((folder / "expected.json").read_text())
     moments = torch.tensor(expected["moments"], dtype=torch.float64)
-    np.testing.assert_allclose(
-        load_closure(FORMAT_1)(moments), expected["coefficients"], atol=1e-12
-    )
+    np.testing.assert_allclose(load_closure(folder)(moments), expected["coefficients"], atol=1e-12)
 
 
 def test_loading_runs_no_code(file, tmp_path):
@@ -62,7 +70,7 @@ def test_loading_runs_no_code(file, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format version 2, newer"),
+        ({"format_version": 3}, "format version 3, newer"),
         ({"format_version": None}, "no format version"),
         ({"model": "os.system"}, "not one of interlaced"),
         ({"arguments": {"order": 3}}, "do not fit"),

@@ -32,8 +32,8 @@ def test_frames_with_a_large_error_reach_neither_the_fit_nor_the_rollouts(write_
     assert np.abs(draw_pool(data, np.random.default_rng(0))).max() < 100
     window = validation_window(data)
     assert window.times[0] == pytest.approx(0.1)
-    assert window.initial.abs().max() <= 1
-    assert window.weights.any(2)[0].tolist() == [False, True, True, False] + [True] * 5
+    assert window.moments.abs().max() <= 1
+    np.testing.assert_allclose(window.times, np.delete(data.times, [0, 1, 5]))
 
 
 def test_the_order_falls_to_what_the_data_support(write_store):

@@ -11,7 +11,7 @@ from filelock import FileLock
 
 from closure.cli.train import main
 from closure.errors import InputError
-from closure.models.loading import CLOSURES, load_closure
+from closure.models.loading import CLOSURES, load_closure, read_checkpoint
 from closure.training.runs import ClosureRun
 
 SMALL = {"width": 8, "depth": 1, "steps": 4, "tuning_steps": 0, "test_runs": 1}
@@ -57,6 +57,31 @@ def test_a_run_folder_keeps_to_one_config(exact_store, write_store, tmp_path, ca
     assert (out / "notes.txt").read_text() == "mine"
 
 
+def test_a_fitted_run_goes_on_to_be_tuned_as_if_it_had_never_stopped(exact_store, tmp_path):
+    tuned, out = ClosureRun(**SMALL | {"tuning_steps": 2}), tmp_path / "in_two"
+    tuned.run(data=exact_store, out=tmp_path / "at_once")
+    ClosureRun(**SMALL).run(data=exact_store, out=out)
+    tuned.run(data=exact_store, out=out)
+    ours, whole = (read_checkpoint(f / "tune.ckpt") for f in (out, tmp_path / "at_once"))
+    for name in ("model.output.weight", "best_weights"):
+        assert torch.equal(ours["state_dict"][name], whole["state_dict"][name])
+    with pytest.raises(InputError, match="tuning_steps: 2 in the run, 0 now"):
+        ClosureRun(**SMALL).run(data=exact_store, out=out)
+
+
+def test_unfinished_tuning_of_format_1_starts_again_from_its_fit(exact_store, tmp_path, capsys):
+    run = ClosureRun(**SMALL | {"tuning_steps": 2})
+    run.run(data=exact_store, out=tmp_path)
+    (tmp_path / "metrics.json").unlink()
+    for file in (tmp_path / "fit.ckpt", tmp_path / "tune.ckpt"):
+        torch.save(read_checkpoint(file) | {"format_version": 1}, file)
+    capsys.readouterr()
+    run.run(data=exact_store, out=tmp_path)
+    printed = capsys.readouterr().out
+    assert "Fitting: resuming" in printed
+    assert "Fine-tuning: step 2 of 2" in printed
+
+
 @pytest.mark.parametrize("store", [{"frames": 2, "periodic": False}, {"periodic": False}])
 def test_one_bounded_run_without_truth_is_enough(write_store, tmp_path, store):
     ClosureRun(**SMALL | {"tuning_steps": 1}).run(data=write_store(1, **store), out=tmp_path / "a")
@@ -99,7 +124,7 @@ def test_results_of_unknown_origin_are_not_replaced(exact_store, tmp_path):
 def test_the_same_command_resumes_after_each_kind_of_kill(exact_store, tmp_path):
     script = Path(__file__).parents[2] / "train.py"
     command = [sys.executable, script, f"data={exact_store}", *OVERRIDES]
-    command += ["model.steps=1000", "model.tuning_steps=30"]
+    command += ["model.steps=1000", "model.tuning_steps=60"]
     subprocess.run([*command, f"out={tmp_path / 'whole'}"], check=True)
 
     out = tmp_path / "cut"

@@ -3,11 +3,19 @@ import pytest
 import torch
 from torch.nn.utils import parameters_to_vector
 
-from closure.models.interlaced import InterlacedClosure
+from closure.kinetic.rte_ensemble import Ensemble
+from closure.kinetic.rte_exact import ExactSolution, FourierSeries
+from closure.models.interlaced import EARLY_FADE, LATE_FADE, InterlacedClosure
 from closure.models.loading import read_checkpoint
 from closure.training.data import TrainingData
 from closure.training.pointwise import PointwiseFit
-from closure.training.rollouts import WORST_RATIO, error_ratios, validation_window
+from closure.training.rollouts import (
+    WORST_RATIO,
+    error_ratios,
+    magnified,
+    read_window,
+    validation_window,
+)
 from closure.training.soap import Soap
 from closure.training.stage import train
 from closure.training.tuning import FineTuning
@@ -51,17 +59,54 @@ def test_the_fit_beats_pn_on_a_held_out_run(exact_store, tmp_path):
 
 def test_rollouts_alone_teach_the_closure(exact_store, tmp_path, monkeypatch):
     monkeypatch.setattr("closure.training.tuning.POINTWISE_WEIGHT", 0.0)
-    stage = stage_of(FineTuning, exact_store, 8, rate=5e-3)
+    stage = stage_of(FineTuning, exact_store, 40, rate=5e-3)
     train(stage, tmp_path / "tune.ckpt")
-    assert stage.best_error < 0.8
+    assert stage.best_error < stage.fitted_error
+    assert PointwiseFit.validation_error(stage) < 0.8
 
 
-def test_tuning_that_does_harm_is_undone(exact_store, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("error", "fade"), [(2.0, EARLY_FADE), (0.5, LATE_FADE)])
+def test_tuning_that_does_harm_is_undone(exact_store, tmp_path, monkeypatch, error, fade):
     stage = stage_of(FineTuning, exact_store, 1)
     start = weights(stage)
-    monkeypatch.setattr(FineTuning, "validation_error", lambda self: 2.0)
-    train(stage, tmp_path / "tune.ckpt")
-    assert torch.equal(weights(stage), start)
+    monkeypatch.setattr(FineTuning, "validation_error", lambda self: error)
+    with stage.fading_late(True):
+        train(stage, tmp_path / "tune.ckpt")
+    assert torch.equal(weights(stage), start) == (error > 1)
+    assert stage.model.fade == fade
+
+
+def test_without_long_rollouts_the_fade_stays_early(write_store):
+    stage = stage_of(FineTuning, write_store(2, periodic=False), 1)
+    with stage.fading_late(True):
+        assert stage.model.fade == EARLY_FADE
+
+
+def test_a_rollout_that_blows_up_spoils_neither_its_step_nor_the_next(exact_store):
+    stage, rng = stage_of(FineTuning, exact_store, 2), np.random.default_rng(0)
+    with torch.no_grad():
+        points, legs = stage.prepare(stage.load(rng), rng)
+    legs[0].window.moments[0, 0, 1, 3] = torch.nan
+    for step in range(2):
+        stage.zero_grad()
+        stage.loss((points, legs), step).backward()
+        assert all(weight.grad.isfinite().all() for weight in stage.model.parameters())
+    assert stage.model.output.weight.grad.any()
+
+
+def test_a_magnified_run_is_the_exact_solution_of_a_longer_thinner_one(exact_store):
+    window = read_window(TrainingData(exact_store), np.array([0]), 0)
+    draw = Ensemble(modes=3, sigma_s=(0.5, 2)).draw(np.random.default_rng(0))
+    mean, _, _, third = draw.initial.coefficients
+    longer = magnified(window, 3, 16, np.full((1, 24), 0.5j))
+    initial = FourierSeries(np.array([mean, 3 * 0.5j * third]))
+    exact = ExactSolution(initial, draw.sigma_s / 3, draw.sigma_a / 3, 3 * window.times, 3)
+    unit = draw.initial(window.axis.points).max()
+    np.testing.assert_allclose(
+        longer.moments[0], exact.moments(longer.axis.points) / unit, atol=1e-6
+    )
+    np.testing.assert_allclose(longer.times, 3 * window.times)
+    assert longer.sigma_s.item() == pytest.approx(draw.sigma_s / 3)
 
 
 def test_a_step_without_a_finite_loss_changes_nothing(exact_store, tmp_path, monkeypatch):
@@ -81,7 +126,7 @@ def test_a_bounded_store_is_compared_only_where_its_ends_cannot_be_felt(write_st
     window = validation_window(TrainingData(write_store(2, periodic=False)))
     depth = np.minimum(window.axis.points, 1 - window.axis.points)
     assert window.weights[0, -1].any()
-    assert not window.weights[0][torch.tensor(depth < window.times[:, None])].any()
+    assert not window.weights[0, :, 0][torch.tensor(depth < window.times[:, None])].any()
 
 
 def test_a_resumed_stage_ends_with_the_same_bits(exact_store, tmp_path, monkeypatch):

@@ -86,8 +86,8 @@ class _Writer:
             spans |= dict.fromkeys(moments, (moments[0], moments[-1]))
         requests = []
         for number, value in enumerate(self.tensors):
-            offset = f" + run * {self._bytes(value)}" * self.division.per_run(value)
-            self.addresses[value] = f"tensors[{number}]{offset}"
+            slot = f" + run * {self._bytes(value)}" * self.division.per_run(value)
+            self.addresses[value] = f"tensors[{number}]{slot}"
         for value in (target for target in time if target not in self.addresses):
             begin, end = time[value], last_use[value]
             if not self.division.per_run(value):
