@@ -24,9 +24,10 @@ def _tuned_face_value(far: Array, near: Array, centre: Array, ahead: Array, last
     a, b, c, d = near - far, centre - near, ahead - centre, last - ahead
     behind, before = 0.75e-6 + 39 / 64 * b * b, 0.75e-6 + 39 / 64 * c * c
     r0 = 3 * (behind + (a - 11 / 8 * b) ** 2) ** 2
-    r1, r2 = (before + (b - 5 / 8 * c) ** 2) ** 2, (before + (d - 11 / 8 * c) ** 2) ** 2
-    departures = r1 * (r2 * (a + c - 2 * b) + r0 * (0.5 * (b + d) - c))
-    return centre + (1 / 3) * (0.5 * b + c - departures / (r2 * (r1 + 2 * r0) + r0 * r1))
+    r1, r2 = (before + (b - 5 / 8 * c) ** 2) ** 2, 2 * (before + (d - 11 / 8 * c) ** 2) ** 2
+    bend, downwind = c - b, r0 * r1
+    departures = r1 * r2 * (bend - (b - a)) + downwind * (d - c - bend)
+    return (6 * centre + (b + c + c) - departures / (r2 * (0.5 * r1 + r0) + downwind)) * (1 / 6)
 
 
 def _burgers_tendency(xp: ModuleType, face: Callable[..., Array], u: Array, dx: float) -> Array:

@@ -16,8 +16,8 @@ from closure.numerics.fusion.backend import fuse
 from closure.numerics.fusion.building import find_compiler
 from closure.numerics.fusion.values import Unsupported
 
-# Roughly what a first compilation costs; an eager run shorter than this gains nothing from it.
-BREAK_EVEN_SECONDS = 30.0
+# Twice what compiling usually costs; a shorter eager run gains little from it.
+BREAK_EVEN_SECONDS = 15.0
 _SPECIALISATIONS = 256
 _INDUCTOR_OPTIONS: dict[str, Any] = {
     "cpp.enable_floating_point_contract_flag": "fast",
@@ -80,8 +80,8 @@ def _backend(graph: torch.fx.GraphModule, examples: Sequence[torch.Tensor]) -> C
 
     try:
         return fuse(graph, examples, Path(cache_dir()) / "fused")
-    except (Unsupported, OSError) as cause:
-        logging.getLogger(__name__).info("Compiling with Inductor, for the step has %s.", cause)
+    except (Unsupported, OSError, RuntimeError) as cause:
+        logging.getLogger(__name__).info("Compiling with Inductor, because of: %s", cause)
     known = set(torch._inductor.list_options())
     options = {name: value for name, value in _INDUCTOR_OPTIONS.items() if name in known}
     return torch._inductor.compile(graph, list(examples), options)

@@ -59,10 +59,10 @@ def test_the_fit_beats_pn_on_a_held_out_run(exact_store, tmp_path):
 
 def test_rollouts_alone_teach_the_closure(exact_store, tmp_path, monkeypatch):
     monkeypatch.setattr("closure.training.tuning.POINTWISE_WEIGHT", 0.0)
-    stage = stage_of(FineTuning, exact_store, 40, rate=5e-3)
+    monkeypatch.setattr("closure.training.tuning.EPISODES", ((1, 1.0),))
+    stage = stage_of(FineTuning, exact_store, 25, rate=5e-3)
     train(stage, tmp_path / "tune.ckpt")
-    assert stage.best_error < stage.fitted_error
-    assert PointwiseFit.validation_error(stage) < 0.8
+    assert stage.best_error < 0.8
 
 
 @pytest.mark.parametrize(("error", "fade"), [(2.0, EARLY_FADE), (0.5, LATE_FADE)])

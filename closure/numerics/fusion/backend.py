@@ -16,6 +16,7 @@ from closure.numerics.fusion.recording import record
 from closure.numerics.fusion.values import Unsupported, Value
 
 Graph = Callable[..., Sequence[Tensor]]
+_TOLERANCE = 1e-8
 
 
 class _Compiled:
@@ -36,7 +37,9 @@ class _Compiled:
         tensors = [*map(Tensor.contiguous, inputs), *outputs]
         pointers = (ctypes.c_void_p * len(tensors))(*map(Tensor.data_ptr, tensors))
         if self.function(pointers, self._per_thread.scratch.data_ptr()):
-            raise IndexError("An index in a compiled step is out of range; see compile=false.")
+            raise IndexError(
+                "An index in a compiled step is out of range. compile=false shows where."
+            )
         return outputs
 
 
@@ -47,6 +50,13 @@ def _program(inputs: Sequence[Value], outputs: Sequence[Value]) -> Program:
         with suppress(Entangled):
             return write(inputs, outputs, Division(threads, largest.shape[0]))
     return write(inputs, outputs, Division(threads, None))
+
+
+def _agree(ours: Tensor, torchs: Tensor) -> bool:
+    """Whether they differ by no more than round-off, wherever torch's result is finite."""
+    finite = torchs.isfinite()
+    ours, torchs = (torch.where(finite, result, 0).double() for result in (ours, torchs))
+    return bool((ours - torchs).abs().max() <= _TOLERANCE * torchs.abs().max())
 
 
 def fuse(graph: Graph, examples: Sequence[Tensor], folder: Path) -> Graph:
@@ -62,4 +72,7 @@ def fuse(graph: Graph, examples: Sequence[Tensor], folder: Path) -> Graph:
     inputs, outputs = record(graph, examples)
     if not outputs:
         raise Unsupported("no result")
-    return _Compiled(_program(inputs, outputs), outputs, folder)
+    compiled = _Compiled(_program(inputs, outputs), outputs, folder)
+    if not all(map(_agree, compiled(*examples), graph(*examples))):
+        raise Unsupported("a result that differs from torch's")
+    return compiled

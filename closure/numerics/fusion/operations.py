@@ -12,13 +12,13 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from closure.numerics.fusion.products import matmul
 from closure.numerics.fusion.values import (
     C_TYPES,
     Counter,
     Index,
     Part,
     Position,
-    Product,
     Scope,
     Shape,
     Unsupported,
@@ -32,8 +32,6 @@ from closure.numerics.fusion.values import (
 )
 
 Operand = Value | float
-# The columns of a product that its kernel holds in registers.
-PANEL = 12
 _LANES = 4
 _FAN_IN = 8
 
@@ -200,48 +198,6 @@ def _search(like: Tensor, edges: Value, points: Value, *, right: bool = False) -
     return Value(tuple(like.shape), like.dtype, recipe, stored=True)
 
 
-def _in_panels(matrices: Value) -> tuple[Value, Value]:
-    """(..., inner, columns) as (..., panel, inner, PANEL), padded with zeros; and the spans."""
-    *batch, inner, columns = matrices.shape
-    whole, rest = divmod(columns, PANEL)
-    start = (0,) * len(batch)
-
-    def panels(first: int, count: int, width: int) -> Part:
-        def origin(at: Position) -> Position:
-            return (*at[:-3], at[-2], (at[-3] + first) * PANEL + at[-1])
-
-        source = rearranged(matrices, (*batch, count, inner, width), origin)
-        return Part(source, (*start, first, 0, 0))
-
-    parts = [panels(0, whole, PANEL)] if whole else []
-    if rest:
-        zeros = filled((*batch, 1, inner, PANEL - rest), matrices.dtype, 0.0)
-        parts += [panels(whole, 1, rest), Part(zeros, (*start, whole, 0, rest))]
-    shape = (*batch, whole + bool(rest), inner, PANEL)
-    packed = Value(shape, matrices.dtype, parts=parts, shared=not batch)
-
-    def span(scope: Scope, at: Position) -> str:
-        # Only a matrix that serves many runs is worth searching for zeros.
-        if batch:
-            return f"({at[1]}) * {inner}"
-        return f"span_edge({scope.memory(packed)} + {at[0] * (inner * PANEL)}, {inner}, {at[1]})"
-
-    return packed, Value((shape[-3], 2), torch.int64, span, stored=True, shared=True)
-
-
-def _matmul(like: Tensor, left: Value, right: Value) -> Value:
-    if like.dtype != torch.float64 or min(len(left.shape), len(right.shape)) != 2:
-        raise Unsupported("a product in which neither factor is one float64 matrix")
-    if "panels" not in right.derived:
-        right.derived["panels"], right.derived["spans"] = _in_panels(right)
-    panels, spans = right.derived["panels"], right.derived["spans"]
-    left.stored = True
-    inner, columns = right.shape[-2:]
-    batches = right.size // (inner * columns)
-    product = Product(left, panels, spans, batches, left.size // inner, inner, columns)
-    return Value(tuple(like.shape), like.dtype, product=product)
-
-
 def _factory(like: Tensor, *_: object, **__: object) -> Value:
     """A constant that is the same everywhere."""
     return filled(tuple(like.shape), like.dtype, like.flatten()[0].item())
@@ -265,6 +221,8 @@ _FORMULAS = {
     "reciprocal": "1 / {0}",
     "maximum": "larger({0}, {1})",
     "minimum": "smaller({0}, {1})",
+    "bitwise_and": "{0} & {1}",
+    "bitwise_or": "{0} | {1}",
     "where": "{0} != 0 ? {1} : {2}",
     **{name: f"{name}({{0}})" for name in ("sqrt", "exp", "log", "sin", "cos", "tanh", "ceil")},
     **{name: f"{{0}} {sign} {{1}}" for name, sign in _COMPARISONS.items()},
@@ -291,5 +249,5 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "index": _gather,
     "index_select": _index_select,
     "searchsorted": _search,
-    "matmul": _matmul,
+    "matmul": matmul,
 }

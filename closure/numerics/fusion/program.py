@@ -6,13 +6,11 @@ from importlib.resources import files
 from itertools import groupby
 
 from closure.numerics.fusion.loops import PARALLEL_SIZE, Division
-from closure.numerics.fusion.operations import PANEL
+from closure.numerics.fusion.products import PANEL, TILE_ROWS
 from closure.numerics.fusion.tasks import Task, tasks
 from closure.numerics.fusion.values import C_TYPES, Value
 
 _CACHE_LINE = 64
-# A product keeps its registers full once it has this many rows.
-_TILE_ROWS = 4
 # Each thread asks for more runs about this often, so a slow one holds up no other.
 _TURNS = 16
 
@@ -51,8 +49,8 @@ class _Arena:
 def _block_size(work: Sequence[Task], runs: int) -> int:
     """How many runs a thread takes at once: one, unless a product needs more rows."""
     products = [p for task in work if (p := task.targets[0].product) and p.right.shared]
-    rows = min((product.rows // runs for product in products), default=_TILE_ROWS)
-    return min(runs, -(-_TILE_ROWS // rows))
+    rows = min((product.rows // runs for product in products), default=TILE_ROWS)
+    return min(runs, -(-TILE_ROWS // rows))
 
 
 class _Writer:
@@ -146,7 +144,7 @@ class _Writer:
     def program(self) -> Program:
         body = [*map(self._call, self.common), *(self._over_runs() if self.by_run else [])]
         lines = [
-            f"constexpr int PANEL = {PANEL}, TILE_ROWS = {_TILE_ROWS};",
+            f"constexpr int PANEL = {PANEL}, TILE_ROWS = {TILE_ROWS};",
             files(__package__).joinpath("kernels.h").read_text(encoding="utf-8"),
             *(f"APART void {name}{text}" for text, name in self.functions.items()),
             'extern "C" int graph(char** tensors, char* scratch) {',

@@ -93,7 +93,7 @@ class Product:
     Only one factor has the runs' dimension: `left` as rows, or `right` as batches.
 
     Attributes:
-        spans: where the non-zero rows of each panel begin and end.
+        spans: where the band of non-zero rows begins and ends in each panel.
     """
 
     left: "Value"

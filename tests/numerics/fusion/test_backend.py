@@ -46,6 +46,7 @@ def test_pointwise_operations_agree_with_torch_on_special_numbers_too(check):
             *(f(a) for f in (torch.sqrt, torch.exp, torch.log, torch.sin, torch.cos, torch.tanh)),
             *(f(a, b) for f in (torch.maximum, torch.minimum, torch.eq, torch.ne, torch.le)),
             *(a**2, a**3, a**0.5, a.abs() ** b, 2**a, a.square(), a.ceil(), 1 / a, -a, 3 - a),
+            *((a > 0) & (b > 0), (a > 0) | (b > 0)),
             *(a.add(b, alpha=-3), a.clamp(-0.5, 0.25), a.clamp(max=b), a.sin() + a.cos()),
             *(
                 torch.where(a < b, a, torch.nan),
@@ -179,6 +180,8 @@ def test_an_index_out_of_range_is_an_error(tmp_path):
         (lambda a: [a.div(2, rounding_mode="floor")], "form of div"),
         (lambda a: [a + torch.rand_like(a)], "rand_like"),
         (lambda a: [a * a[0].item()], "scalar"),
+        (lambda a: [torch.full_like(a, a[0])], "scalar"),
+        (lambda a: [(a.view(2, 2).T + 1).as_strided((4,), (1,))], "differs from torch's"),
         (lambda a: [a[a > 0]], "mask"),
         (lambda a: [a.view(torch.int64)], "dtype"),
         (lambda a: [a.sum(0, dtype=torch.int64)], "form of sum"),
