@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from closure.models.base import Closure
+from closure.models.base import EQUILIBRIUM, Closure
 from closure.models.interlaced import LATE_FADE, InterlacedClosure
 from closure.training.data import TrainingData
 from closure.training.pointwise import PointwiseFit
@@ -27,6 +27,8 @@ from closure.training.rollouts import (
 )
 
 RUNS_PER_STEP = 6
+# Finer grids take fewer runs, since a rollout keeps every stage for its gradient.
+POINTS_PER_STEP = 600
 # An episode covers this many windows of the store, and more once it is magnified.
 EPISODE_WINDOWS = 2
 # Each kind of episode: its magnification, and its share of the store's cells.
@@ -88,8 +90,9 @@ class FineTuning(PointwiseFit):
         It keeps that room only if tuned weights are selected.
         """
         model = self.model
-        long = self.long_window is not None and self.long_window.has_independent_modes
-        if not (wanted and long and isinstance(model, InterlacedClosure)):
+        if not (
+            wanted and _is_magnified(self.long_window) and isinstance(model, InterlacedClosure)
+        ):
             yield
             return
         before, model.fade = model.fade, LATE_FADE
@@ -140,9 +143,8 @@ class FineTuning(PointwiseFit):
         depths = np.array([data.read(run).sigma_s.mean() for run in runs], float)
         depths *= duration(data.axis) / factor
         chance = (depths / THIN).clip(0.2, 1) / (1 + (depths / THICK) ** 2)
-        runs = rng.choice(
-            runs, min(len(runs), RUNS_PER_STEP), replace=False, p=chance / chance.sum()
-        )
+        size = min(len(runs), RUNS_PER_STEP, max(1, POINTS_PER_STEP // data.axis.cells))
+        runs = rng.choice(runs, size, replace=False, p=chance / chance.sum())
         episode = read_window(data, runs, start, EPISODE_WINDOWS)
         count = EPISODE_WINDOWS
         if episode.has_independent_modes:
@@ -164,6 +166,13 @@ class FineTuning(PointwiseFit):
 def _enlarged(window: Window, factor: int, share: float, gains: np.ndarray | None = None) -> Window:
     cells = window.axis.cells
     return magnified(window, factor, max(round(share * cells), min(cells, FEWEST_CELLS)), gains)
+
+
+def _is_magnified(window: Window | None) -> bool:
+    """Whether the long window is longer than the store's, and has waves left in it."""
+    if window is None or not window.has_independent_modes:
+        return False
+    return bool(window.mean_squares(window.moments)[:, 1:].max() > EQUILIBRIUM**2)
 
 
 def _rollout_loss(window: Window, solved: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ import pytest
 import torch
 
 from closure.errors import InputError
+from closure.evaluation.benchmark.cases import CASES, Options
+from closure.evaluation.benchmark.scoring import score
 from closure.evaluation.closed_system import solve_closed
 from closure.evaluation.unseen import compare, evaluate, unseen_runs
 from closure.models.gradient import GradientClosure
@@ -111,6 +113,13 @@ def test_the_pretrained_closure_stays_physical_in_long_thin_runs():
     frames = solve_closed(load_closure("pretrained").float(), axis, initial, np.arange(11), 0.1)
     assert frames[:, :, 0].min() > 0
     assert frames[:, :, 1:].abs().max() < 0.5 * initial.max()
+
+
+@pytest.mark.slow
+def test_the_pretrained_closure_beats_the_best_filter_in_long_runs():
+    metrics = score(load_closure("pretrained").float(), 5, CASES["long"](Options())).metrics()
+    assert min(metrics["gain_over_pn"], metrics["gain_over_filtered_pn"]) > 1
+    assert metrics["blow_ups"] == 0
 
 
 @pytest.mark.slow

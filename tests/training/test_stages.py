@@ -76,8 +76,13 @@ def test_tuning_that_does_harm_is_undone(exact_store, tmp_path, monkeypatch, err
     assert stage.model.fade == fade
 
 
-def test_without_long_rollouts_the_fade_stays_early(write_store):
-    stage = stage_of(FineTuning, write_store(2, periodic=False), 1)
+def keep_the_longest_wave(number, run):
+    run["moments"] = np.fft.irfft(np.fft.rfft(run["moments"])[..., :2], 24)
+
+
+@pytest.mark.parametrize("store", [{"periodic": False}, {"edit": keep_the_longest_wave}])
+def test_without_long_rollouts_the_fade_stays_early(write_store, store):
+    stage = stage_of(FineTuning, write_store(2, **store), 1)
     with stage.fading_late(True):
         assert stage.model.fade == EARLY_FADE
 
@@ -169,6 +174,15 @@ def test_two_processes_average_their_gradients(exact_store, tmp_path, monkeypatc
     state = read_checkpoint(tmp_path / "fit.ckpt")["optimizer_states"][0]["state"]
     used, expected = state[4]["mean"], gradients[0] + gradients[1]
     torch.testing.assert_close(used / used.norm(), expected / expected.norm())
+
+
+@pytest.mark.slow
+def test_two_processes_fine_tune(exact_store, tmp_path):
+    stage = stage_of(FineTuning, exact_store, 25)
+    with stage.fading_late(True):
+        train(stage, tmp_path / "tune.ckpt", processes=2)
+    assert stage.best_error < stage.fitted_error
+    assert stage.validation_error() == pytest.approx(stage.best_error.item(), rel=1e-3)
 
 
 def test_a_step_neither_mixes_devices_nor_reads_values(exact_store):
