@@ -22,10 +22,8 @@ def _task(targets: list[Value], division: Division) -> Task:
         function = Function(targets, division)
         return Task(targets, function.sources, function.text)
     factors = [product.left, product.right]
-    if division.runs and [*map(division.per_run, factors)] != [
-        product.right.shared,
-        not product.right.shared,
-    ]:
+    batched, matrix = factors if product.right.shared else factors[::-1]
+    if division.runs and (division.per_run(matrix) or not division.per_run(batched)):
         raise Entangled
     return Task(targets, [*factors, product.spans], None)
 
