@@ -10,7 +10,7 @@ from torch import Tensor
 from closure.models.base import Closure
 from closure.training.data import TrainingData
 from closure.training.rollouts import (
-    error_ratios,
+    mean_error_ratio,
     modes_are_independent,
     thinned,
     validation_window,
@@ -76,7 +76,7 @@ class PointwiseFit(Stage):
         """The geometric mean of the rollouts' error in m0, relative to P_N's."""
         if self.window is None:
             return None
-        return error_ratios(self.model, self.window.to(self.device)).log().mean().exp().item()
+        return mean_error_ratio(self.model, self.window.to(self.device)).item()
 
 
 def draw_pool(data: TrainingData, rng: np.random.Generator) -> np.ndarray:

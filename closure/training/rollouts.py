@@ -160,3 +160,8 @@ def error_ratios(closure: Coefficients, window: Window) -> Tensor:
         for model in (closure, None)
     )
     return (ours / pn).nan_to_num(WORST_RATIO).clamp(max=WORST_RATIO)
+
+
+def mean_error_ratio(closure: Coefficients, window: Window) -> Tensor:
+    """The geometric mean of `error_ratios` over the runs."""
+    return error_ratios(closure, window).log().mean().exp()

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,8 +18,8 @@ from closure.training.rollouts import (
     can_start,
     duration,
     earliest_start,
-    error_ratios,
     magnified,
+    mean_error_ratio,
     read_window,
     thinned,
     validation_window,
@@ -46,15 +45,11 @@ SMALLEST_ERROR = 1e-3
 POINTWISE_WEIGHT = 1.5
 
 
-@dataclass
-class _Leg:
+class _Leg(NamedTuple):
     """One window of an episode. All but the first start where the closure's own run has got to."""
 
     window: Window
     first: bool
-
-    def to(self, device: torch.device, **_: object) -> "_Leg":
-        return _Leg(self.window.to(device), self.first)
 
 
 class FineTuning(PointwiseFit):
@@ -105,7 +100,7 @@ class FineTuning(PointwiseFit):
         short = super().validation_error()
         if short is None or self.long_window is None:
             return short
-        long = error_ratios(self.model, self.long_window.to(self.device)).log().mean().exp()
+        long = mean_error_ratio(self.model, self.long_window.to(self.device))
         return (short * long).sqrt().item()
 
     def load(self, rng: np.random.Generator) -> Any:
