@@ -24,7 +24,7 @@ _HOMES = {
     "Method": "problems.base",
     "BalanceLawProblem": "problems.balance_law",
     "generate": "generation.driver",
-    "solve_closed": "evaluation.closed_system",
+    "solve_closed": "transport.closed_system",
     "load_closure": "models.loading",
 }
 __all__ = list(_HOMES)

@@ -12,10 +12,10 @@ from closure.assimilation.time_grids import TimeGrid, time_grid
 from closure.equations.hierarchy import Hierarchy
 from closure.numerics.grid import Axis
 from closure.numerics.spectral import SpectralNodes
-from closure.observations.bases import sensor_basis
-from closure.observations.denoised import Denoised
+from closure.observations.denoising.bases import sensor_basis
+from closure.observations.denoising.denoised import Denoised
+from closure.observations.denoising.spreading import spreading_matrices
 from closure.observations.moment_readings import MomentReadings
-from closure.observations.spreading import spreading_matrices
 
 _TINY = 1e-200
 _NODE_RANGE = (64, 1024)

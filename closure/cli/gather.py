@@ -18,8 +18,10 @@ from rich.text import Text
 from closure.cli.running import bare_errors
 from closure.cli.sweeps import JOB_RECORD
 from closure.errors import InputError, require
-from closure.generation.provenance import leaves
-from closure.generation.reporting import METRICS, report_folder, say
+from closure.generation.reporting import report_folder
+from closure.outputs.console import say
+from closure.outputs.files import METRICS
+from closure.outputs.provenance import leaves
 
 METRICS_PER_TABLE = 4
 MAX_PANELS = 12

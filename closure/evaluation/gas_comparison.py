@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from rich.table import Table
 
 from closure.equations.bgk import CONSERVED
-from closure.evaluation.gas_rollout import Coefficients, grad_closure, regularised_grad, roll_out
 from closure.kinetic.periodic_gas import PeriodicMoments
 from closure.problems.base import Settings
 from closure.problems.bgk import RelaxingGas
+from closure.transport.gas_rollout import Coefficients, grad_closure, regularised_grad, roll_out
 
 CELLS = 48
 # The default ensemble ends at 0.5, so the second half lies beyond the training data.

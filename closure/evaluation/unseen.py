@@ -9,10 +9,10 @@ import torch
 from matplotlib.figure import Figure
 from rich.table import Table
 
-from closure.evaluation.closed_system import Coefficients, solve_closed
 from closure.kinetic.rte_ensemble import Draw, Ensemble
 from closure.kinetic.rte_exact import ExactSolution
 from closure.numerics.grid import Axis
+from closure.transport.closed_system import Coefficients, solve_closed
 
 SIGMA_S = (0.1, 10.0)
 ERROR_TIME = 0.5

@@ -15,13 +15,15 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from closure.errors import InputError, require, require_at_least
 from closure.generation.batches import BatchJob, Outcomes, pending_batches
 from closure.generation.cluster import LOCAL, batch_map, require_cluster
-from closure.generation.provenance import describe, input_digests, leaves, package_versions
-from closure.generation.reporting import METRICS, report, report_folder, say
+from closure.generation.reporting import report, report_folder
 from closure.generation.resuming import Existing, inspect_existing
 from closure.numerics.compilation import should_compile
 from closure.numerics.devices import resolve_device
 from closure.observations.readers import read_observations
 from closure.observations.records import Observations
+from closure.outputs.console import say
+from closure.outputs.files import METRICS
+from closure.outputs.provenance import describe, input_digests, leaves, package_versions
 from closure.problems.base import Method, Problem, Settings
 from closure.store.layout import Layout
 from closure.store.limits import folder_bytes, memory_bytes, require_disk, require_memory

@@ -10,25 +10,20 @@ import xarray as xr
 from rich.console import Console
 
 from closure.errors import require
+from closure.outputs.console import say
+from closure.outputs.files import METRICS, write_atomically
 from closure.store.reader import complete_runs
 from closure.store.schema import REASON, STATUS, Status
-from closure.store.writer import write_atomically
 
 if TYPE_CHECKING:
     from closure.problems.base import Problem
 
-METRICS = "metrics.json"
 MAX_REASONS = 5
 
 
 def report_folder(store: Path) -> Path:
     """Where the figures and metrics of a store go: `runs_report` beside `runs.zarr`."""
     return store.with_name(f"{store.name.removesuffix('.zarr')}_report")
-
-
-def say(console: Console, text: str) -> None:
-    """Print `text` as it is: paths and reasons are not markup, and must stay on one line."""
-    console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
 def report(problem: "Problem", store: xr.Dataset, out: Path, console: Console) -> None:

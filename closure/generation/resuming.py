@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from closure.errors import InputError
-from closure.generation.provenance import differences
+from closure.outputs.provenance import differences
 from closure.store.layout import Layout
 from closure.store.reader import damaged_runs, open_store, read_header, summarise_damage
 from closure.store.schema import STATUS, Status

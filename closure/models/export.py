@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from closure.errors import require
 from closure.models.base import Closure
 from closure.models.gas import GasClosure
-from closure.store.writer import write_atomically
+from closure.outputs.files import write_atomically
 
 FILES = {"torch": "closure.pt2", "onnx": "closure.onnx", "torchscript": "closure.pt"}
 # The largest difference that is allowed, relative to the largest coefficient or to 1.

@@ -17,7 +17,7 @@ from closure.models.gas import GasClosure
 from closure.models.gradient import GradientClosure
 from closure.models.interlaced import InterlacedClosure
 from closure.models.symmetrized import SymmetrizedClosure
-from closure.store.writer import write_atomically
+from closure.outputs.files import write_atomically
 
 # Format 2 adds the interlaced closure's `fade`, which in format 1 is always the early one.
 FORMAT_VERSION = 2

@@ -12,9 +12,9 @@ from typing import Any, Literal
 import torch
 
 from closure.errors import InputError, require
-from closure.numerics.fusion.backend import fuse
-from closure.numerics.fusion.building import find_compiler
-from closure.numerics.fusion.values import Unsupported
+from closure.fusion.backend import fuse
+from closure.fusion.building import find_compiler
+from closure.fusion.values import Unsupported
 
 # Twice what compiling usually costs; a shorter eager run gains little from it.
 BREAK_EVEN_SECONDS = 15.0

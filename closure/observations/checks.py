@@ -6,7 +6,7 @@ import numpy as np
 
 from closure.errors import require
 from closure.numerics.grid import AXIS_NAMES, Axis, Grid
-from closure.observations.noise import noise_history
+from closure.observations.denoising.noise import noise_history
 from closure.observations.records import Observations
 from closure.observations.rounding import restore_even_spacing, unrounded
 from closure.observations.sensors import MIN_FRAMES, MIN_SENSORS

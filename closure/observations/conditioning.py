@@ -8,14 +8,14 @@ from scipy.spatial import KDTree
 from closure.errors import require
 from closure.numerics.grid import AXIS_NAMES, Grid
 from closure.observations import checks
-from closure.observations.bases import sensor_basis
-from closure.observations.gaps import fill_gaps
-from closure.observations.noise import noise_history, white_noise_level
-from closure.observations.record_ends import steady_ends
+from closure.observations.denoising.bases import sensor_basis
+from closure.observations.denoising.gaps import fill_gaps
+from closure.observations.denoising.noise import noise_history, white_noise_level
+from closure.observations.denoising.record_ends import steady_ends
+from closure.observations.denoising.smoothing import Expansion, choose_smoothing
 from closure.observations.records import Observations, SensorRecord
 from closure.observations.scattered import onto_layout, virtual_layout
 from closure.observations.sensors import MIN_FRAMES, MIN_SENSORS
-from closure.observations.smoothing import Expansion, choose_smoothing
 
 # Sensors that occupy less of the lattice of their coordinates than this count as scattered.
 _LEAST_OCCUPANCY = 0.7

@@ -16,12 +16,10 @@ import zarr
 from filelock import FileLock, Timeout
 
 from closure.errors import InputError, require
+from closure.outputs.files import PARTIAL, write_atomically
 from closure.store.layout import Layout
 from closure.store.reader import read_header
 from closure.store.schema import METADATA, REASON, STATUS, Status, skeleton
-
-# The suffix that zarr too gives to a file that it has not finished.
-PARTIAL = ".partial"
 
 
 class StoreWriter:
@@ -126,14 +124,6 @@ def write_runs(path: Path, runs: Mapping[int, Mapping[str, np.ndarray]]) -> None
         for sample, run in runs.items():
             if name in run:
                 array[sample] = run[name]
-
-
-def write_atomically(file: Path, content: bytes) -> None:
-    """Replace `file`, so that a reader finds the old content or the new and never a part."""
-    file.parent.mkdir(parents=True, exist_ok=True)
-    partial = file.with_name(file.name + PARTIAL)
-    partial.write_bytes(content)
-    partial.replace(file)
 
 
 def _write_files(folder: Path, files: Mapping[str, bytes]) -> None:

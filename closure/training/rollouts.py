@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from closure.evaluation.closed_system import Coefficients, solve_closed
 from closure.numerics.grid import Axis
 from closure.training.data import TrainingData
+from closure.transport.closed_system import Coefficients, solve_closed
 
 # A window lasts while light crosses half the domain, but no more cells than this.
 LONGEST_CROSSING = 64

@@ -9,11 +9,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from closure.errors import InputError, require
-from closure.generation.provenance import ABSENT, leaves
-from closure.generation.reporting import METRICS
 from closure.models.loading import CLOSURE_FILE
+from closure.outputs.files import METRICS, write_atomically
+from closure.outputs.provenance import ABSENT, leaves
 from closure.store.schema import METADATA
-from closure.store.writer import write_atomically
 
 CONFIG = "config.json"
 FIGURE = "rollouts.png"

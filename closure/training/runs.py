@@ -12,7 +12,6 @@ from rich.console import Console
 from closure.assimilation.relative_error import USABLE_ERROR
 from closure.errors import require, require_at_least, require_positive
 from closure.evaluation.unseen import evaluate, results_table
-from closure.generation.reporting import METRICS, say
 from closure.models.base import Closure
 from closure.models.interlaced import InterlacedClosure
 from closure.models.loading import (
@@ -23,6 +22,8 @@ from closure.models.loading import (
     save_closure,
 )
 from closure.numerics.devices import resolve_device
+from closure.outputs.console import say
+from closure.outputs.files import METRICS
 from closure.training.data import Source, TrainingData
 from closure.training.run_folder import CHECKPOINTS, FIGURE, read_metrics, run_folder, write_json
 

@@ -9,13 +9,13 @@ import torch
 
 from closure.cli.export import main
 from closure.errors import InputError
-from closure.evaluation.closed_system import solve_closed
 from closure.kinetic.rte_exact import FourierSeries
 from closure.models.export import FILES, export_closure
 from closure.models.gas import GasClosure
 from closure.models.gradient import GradientClosure
 from closure.models.loading import CLOSURES, load_closure, save_closure
 from closure.numerics.grid import Axis
+from closure.transport.closed_system import solve_closed
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*:DeprecationWarning")
 

@@ -7,8 +7,8 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from closure.equations.bgk import transport_row
 from closure.errors import InputError
-from closure.evaluation.gas_rollout import regularised_grad
 from closure.models.gas import GasClosure, natural_units
+from closure.transport.gas_rollout import regularised_grad
 
 
 def random_states(order):

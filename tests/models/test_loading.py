@@ -8,12 +8,12 @@ import torch
 from closure.errors import InputError
 from closure.evaluation.benchmark.cases import CASES, Options
 from closure.evaluation.benchmark.scoring import score
-from closure.evaluation.closed_system import solve_closed
 from closure.evaluation.unseen import compare, evaluate, unseen_runs
 from closure.models.gradient import GradientClosure
 from closure.models.interlaced import InterlacedClosure
 from closure.models.loading import CLOSURES, load_closure, read_checkpoint, save_closure
 from closure.numerics.grid import Axis
+from closure.transport.closed_system import solve_closed
 
 
 class Own(GradientClosure):

@@ -14,10 +14,10 @@ from closure.errors import require
 from closure.evaluation.benchmark.cases import CASES, Options
 from closure.evaluation.benchmark.report import render_report, shown
 from closure.evaluation.benchmark.scoring import score
-from closure.generation.reporting import METRICS, say
 from closure.models.base import Closure
 from closure.models.gas import GasClosure
-from closure.store.writer import write_atomically
+from closure.outputs.console import say
+from closure.outputs.files import METRICS, write_atomically
 
 REPORT = "report.html"
 _FORMAT = "moment-closure benchmark 1"

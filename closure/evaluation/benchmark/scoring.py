@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 from closure.evaluation.benchmark.cases import Case
-from closure.evaluation.closed_system import Coefficients, solve_closed
 from closure.models.speeds import wave_speeds
 from closure.numerics.sampling import sampling_matrix
+from closure.transport.closed_system import Coefficients, solve_closed
 
 HIGHEST_ORDER = 47
 # The best of these is then refined, to within a factor of √2.

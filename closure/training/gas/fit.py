@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from closure.evaluation.gas_comparison import closed_flows, flow_errors
-from closure.evaluation.gas_rollout import grad_closure
 from closure.kinetic.periodic_gas import PeriodicMoments
 from closure.models.gas import GasClosure, natural_units
 from closure.training.gas.data import GasData
 from closure.training.stage import Stage
+from closure.transport.gas_rollout import grad_closure
 
 BATCH_POINTS = 512
 POOL_RUNS = 48

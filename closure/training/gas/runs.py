@@ -10,10 +10,11 @@ from closure.assimilation.relative_error import USABLE_ERROR
 from closure.equations.bgk import CONSERVED
 from closure.errors import require, require_at_least, require_positive
 from closure.evaluation.gas_comparison import compare, comparison_table, unseen_problem
-from closure.generation.reporting import METRICS, say
 from closure.models.gas import GasClosure
 from closure.models.loading import CLOSURE_FILE, save_closure
 from closure.numerics.devices import resolve_device
+from closure.outputs.console import say
+from closure.outputs.files import METRICS
 from closure.training.gas.data import GasData
 from closure.training.run_folder import CHECKPOINTS, FIGURE, read_metrics, run_folder, write_json
 

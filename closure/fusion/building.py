@@ -9,7 +9,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-from closure.numerics.fusion.values import Unsupported
+from closure.fusion.values import Unsupported
 
 # None reorders arithmetic or assumes it finite. As built-ins, sin and cos merge into a scalar call.
 _FLAGS = (

@@ -7,7 +7,7 @@ sensor may take its ends from a short series over a window, if that is tilted le
 
 import numpy as np
 
-from closure.observations.smoothing import Expansion, Smoothing
+from closure.observations.denoising.smoothing import Expansion, Smoothing
 
 _MOST_TERMS = 32
 _SHORTEST_WINDOW = 16

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from closure.numerics.fusion.operations import OPERATIONS
-from closure.numerics.fusion.values import Part, Unsupported, Value, viewed
+from closure.fusion.operations import OPERATIONS
+from closure.fusion.values import Part, Unsupported, Value, viewed
 
 
 class _Recorder(TorchDispatchMode):

@@ -9,11 +9,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from closure.numerics.fusion.building import load
-from closure.numerics.fusion.loops import PARALLEL_SIZE, Division, Entangled
-from closure.numerics.fusion.program import Program, write
-from closure.numerics.fusion.recording import record
-from closure.numerics.fusion.values import Unsupported, Value
+from closure.fusion.building import load
+from closure.fusion.loops import PARALLEL_SIZE, Division, Entangled
+from closure.fusion.program import Program, write
+from closure.fusion.recording import record
+from closure.fusion.values import Unsupported, Value
 
 Graph = Callable[..., Sequence[Tensor]]
 _TOLERANCE = 1e-8

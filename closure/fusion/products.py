@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from closure.numerics.fusion.values import (
+from closure.fusion.values import (
     Part,
     Position,
     Product,

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from closure.observations.bases import SensorBasis
-from closure.observations.gaps import complete, fill_gaps
-from closure.observations.noise import EPSILON, noise_history
-from closure.observations.smoothing import Expansion, choose_smoothing
+from closure.observations.denoising.bases import SensorBasis
+from closure.observations.denoising.gaps import complete, fill_gaps
+from closure.observations.denoising.noise import EPSILON, noise_history
+from closure.observations.denoising.smoothing import Expansion, choose_smoothing
 
 
 def _widened(terms: np.ndarray, extra: int, nested: bool) -> np.ndarray:

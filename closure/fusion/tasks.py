@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from closure.numerics.fusion.loops import Division, Entangled, Function
-from closure.numerics.fusion.values import Value
+from closure.fusion.loops import Division, Entangled, Function
+from closure.fusion.values import Value
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from functools import lru_cache
 import numpy as np
 
 from closure.numerics.spectral import SpectralNodes
-from closure.observations.bases import SensorBasis, sensor_basis
-from closure.observations.denoised import Denoised
+from closure.observations.denoising.bases import SensorBasis, sensor_basis
+from closure.observations.denoising.denoised import Denoised
 from closure.observations.interpolants import Spline
 
 _MOST_POLYNOMIALS = 256

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.sparse.linalg import LinearOperator, cg
 
-from closure.observations.smoothing import Expansion
+from closure.observations.denoising.smoothing import Expansion
 
 _HELD_OUT = 0.02
 _THRESHOLD_STEP = 10.0

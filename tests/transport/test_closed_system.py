@@ -4,11 +4,11 @@ import torch
 from numpy.polynomial import legendre
 
 from closure.errors import InputError
-from closure.evaluation.closed_system import ClosedSystem, solve_closed
 from closure.kinetic.rte_exact import ExactSolution, FourierSeries
 from closure.models.loading import CLOSURES
 from closure.numerics.grid import Axis
 from closure.numerics.stepping import ssprk3_step
+from closure.transport.closed_system import ClosedSystem, solve_closed
 
 WAVES = FourierSeries(np.array([2.0, 0.5, 0.3j]))
 

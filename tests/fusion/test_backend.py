@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from closure.numerics.fusion import building, loops
-from closure.numerics.fusion.backend import fuse
-from closure.numerics.fusion.values import Unsupported
+from closure.fusion import building, loops
+from closure.fusion.backend import fuse
+from closure.fusion.values import Unsupported
 
 pytestmark = pytest.mark.skipif(not building.find_compiler(), reason="no C++ compiler")
 
@@ -23,7 +23,7 @@ def check(request, tmp_path, monkeypatch):
     """Compiles for `examples`, and compares with torch on other numbers."""
     monkeypatch.setattr(torch, "get_num_threads", lambda: request.param)
     for module in ("loops", "program", "backend"):
-        monkeypatch.setattr(f"closure.numerics.fusion.{module}.PARALLEL_SIZE", 16)
+        monkeypatch.setattr(f"closure.fusion.{module}.PARALLEL_SIZE", 16)
 
     def compare(graph, *inputs):
         compiled = fuse(graph, [torch.zeros_like(tensor) for tensor in inputs], tmp_path)

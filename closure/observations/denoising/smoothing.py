@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from closure.numerics.polynomials import OrthonormalPolynomials
-from closure.observations.bases import Modes, along_sensors
-from closure.observations.noise import EPSILON, difference_matrix
+from closure.observations.denoising.bases import Modes, along_sensors
+from closure.observations.denoising.noise import EPSILON, difference_matrix
 
 # A term is worth keeping if its square exceeds the noise's variance this many times.
 _PENALTY = 4.0

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from closure.observations.noise import noise_history, white_noise_level
+from closure.observations.denoising.noise import noise_history, white_noise_level
 from closure.observations.rounding import decimal_unit, restore_even_spacing
 
 T, X = np.linspace(0, 1, 301), np.arange(40) / 40

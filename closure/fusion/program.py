@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from importlib.resources import files
 from itertools import groupby
 
-from closure.numerics.fusion.loops import PARALLEL_SIZE, Division
-from closure.numerics.fusion.products import PANEL, TILE_ROWS
-from closure.numerics.fusion.tasks import Task, tasks
-from closure.numerics.fusion.values import C_TYPES, Value
+from closure.fusion.loops import PARALLEL_SIZE, Division
+from closure.fusion.products import PANEL, TILE_ROWS
+from closure.fusion.tasks import Task, tasks
+from closure.fusion.values import C_TYPES, Value
 
 _CACHE_LINE = 64
 # Each thread asks for more runs about this often, so a slow one holds up no other.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from closure.numerics.fusion.values import (
+from closure.fusion.values import (
     C_TYPES,
     Counter,
     Index,

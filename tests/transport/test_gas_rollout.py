@@ -1,11 +1,11 @@
 import numpy as np
 import torch
 
-from closure.evaluation.gas_rollout import grad_closure, roll_out
 from closure.kinetic.bgk import random_flow, solve_bgk
 from closure.models.gas import GasClosure
 from closure.numerics.grid import Axis
 from closure.numerics.norms import relative_l1
+from closure.transport.gas_rollout import grad_closure, roll_out
 
 AXIS, TIMES = Axis(0, 1, 32), np.array([0, 0.1])
 

@@ -12,8 +12,8 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from closure.numerics.fusion.products import matmul
-from closure.numerics.fusion.values import (
+from closure.fusion.products import matmul
+from closure.fusion.values import (
     C_TYPES,
     Counter,
     Index,

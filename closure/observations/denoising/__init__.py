@@ -1,0 +1,1 @@
+"""Measures the noise in readings, fills their gaps and smooths them."""

@@ -1,0 +1,1 @@
+"""Solvers of closed moment systems: what a user runs with a closure."""
