@@ -1,8 +1,18 @@
-"""Reads measurements from text, NetCDF, zarr and .npz files and from xarray Datasets."""
+"""Reads measurements from the files that loggers and solvers write, and from xarray Datasets."""
 
 from closure.observations.readers.formats import read_table
-from closure.observations.readers.profiles import read_profile
-from closure.observations.readers.readings import read_observations
+from closure.observations.readers.profiles import Profile, load_profile, load_source, read_profile
+from closure.observations.readers.shots import Shot, list_shots, read_observations
 from closure.observations.readers.table import Table
 
-__all__ = ["Table", "read_observations", "read_profile", "read_table"]
+__all__ = [
+    "Profile",
+    "Shot",
+    "Table",
+    "list_shots",
+    "load_profile",
+    "load_source",
+    "read_observations",
+    "read_profile",
+    "read_table",
+]

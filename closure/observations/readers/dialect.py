@@ -103,7 +103,7 @@ def _find_header(lines: Sequence[str], request: Request) -> tuple[list[str], int
     header: list[str] = []
     best, header_line = 0, 0
     for number, line in enumerate(lines[:_MAX_TITLE_LINES]):
-        if best > len(request.coordinates) and _is_row(line, len(header)):
+        if best > len(request.coordinates) - len(request.optional) and _is_row(line, len(header)):
             break
         for names in _readings_as_header(line):
             score = len(request.candidates(names))

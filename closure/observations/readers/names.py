@@ -3,14 +3,15 @@
 import logging
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from closure.errors import require
 
 logger = logging.getLogger(__name__)
 
-_SYNONYMS = {"t": ("t", "time", "times")}
+RUN = "run"
+_SYNONYMS = {"t": ("t", "time", "times"), RUN: (RUN, "shot")}
 _GREEK = str.maketrans({"σ": "sigma", "ρ": "rho", "θ": "theta"})
 _UNIT = re.compile(r"(?<=\S)\s*(\(.*\)|\[.*\])$")
 _LISTED = 12
@@ -20,6 +21,21 @@ def _plain(name: str) -> str:
     """`name` without its case, unit, spaces and underscores: "M_0 (W/m²)" gives "m0"."""
     name = unicodedata.normalize("NFKC", name).casefold().translate(_GREEK).strip()
     return re.sub(r"[\s_'\"\ufeff\u200b-]", "", _UNIT.sub("", name))
+
+
+def is_of_medium(name: str) -> bool:
+    """Whether `name` is a property of the medium, which may be given once for a whole run."""
+    return name.startswith("sigma") or name == "g"
+
+
+def in_order_of_name(names: Iterable[str]) -> list[str]:
+    """`names` sorted as people count, with shot_9 before shot_10."""
+
+    def key(name: str) -> tuple[list[str | int], str]:
+        parts = re.split(r"([0-9]+)", name)
+        return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
+
+    return sorted(names, key=key)
 
 
 def listing(names: Sequence[str]) -> str:
@@ -32,13 +48,18 @@ def listing(names: Sequence[str]) -> str:
 class Request:
     """What to look for in `source`: every coordinate and at least one of the quantities.
 
-    `renamed` maps our names to the file's, where they differ.
+    Attributes:
+        renamed: maps our names to the file's, where they differ.
+        optional: the coordinates that may be absent.
+        by_run: whether a column `run` divides the rows into runs.
     """
 
     source: str
     coordinates: tuple[str, ...]
     quantities: tuple[str, ...]
     renamed: Mapping[str, str]
+    optional: tuple[str, ...] = ()
+    by_run: bool = False
 
     def __post_init__(self) -> None:
         for ours in self.renamed:
@@ -50,7 +71,7 @@ class Request:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.coordinates + self.quantities
+        return self.coordinates + self.quantities + (RUN,) * self.by_run
 
     def candidates(self, header: Sequence[str]) -> dict[str, list[int]]:
         """The places in `header` that could mean each of our names; exact spellings win."""
@@ -77,8 +98,8 @@ class Request:
                 ours in found,
                 f"{source}: no column {theirs!r} is left for {ours}. {has} Correct `columns`.",
             )
-        wanted = [(name,) for name in self.coordinates] + [self.quantities]
-        for choices in wanted:
+        wanted = [(name,) for name in self.coordinates if name not in self.optional]
+        for choices in [*wanted, self.quantities]:
             require(
                 any(name in found for name in choices),
                 f"{source}: no column is named {' or '.join(choices)}. {has} "
@@ -95,7 +116,7 @@ class Request:
     def report_unused(self, header: Sequence[str], places: Mapping[str, int]) -> None:
         """Warn of columns that are not read, so that a misspelt name does not pass in silence."""
         unused = [name for i, name in enumerate(header) if name and i not in places.values()]
-        if unused and len(places) < len(self.names):
+        if unused and any(name not in places for name in self.quantities):
             logger.warning(
                 "%s: ignoring %s; the names read are %s.",
                 self.source,

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from closure.errors import InputError, require
+from closure.errors import require
 
+UNLABELLED = "(unlabelled)"
 _MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing", "-", "--", "–", "—")
 )
@@ -38,6 +39,17 @@ def is_number(cell: str) -> bool:
     return value is not None and not math.isnan(value)
 
 
+def run_label(cell: object) -> str:
+    """The name of a run, the same for 7, "7.0" and "7.000e+00"."""
+    text = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip(_PADDING)
+    value = parse_number(text)
+    if value is not None and math.isnan(value):
+        return UNLABELLED
+    return (
+        str(int(value)) if value is not None and value.is_integer() and not text.isdigit() else text
+    )
+
+
 class NumberParser:
     """Converts one file's cells, and checks that its commas can only be decimal marks."""
 
@@ -48,8 +60,10 @@ class NumberParser:
         self._decimal: dict[str, str] = {}
         self._doubtful: dict[str, str] = {}
 
-    def convert(self, cells: Sequence[str], lines: Sequence[int], column: str) -> np.ndarray:
-        """The values of `cells`, which stand in `column` on the given lines."""
+    def convert(
+        self, cells: Sequence[str], lines: Sequence[int], column: str
+    ) -> tuple[np.ndarray, dict[int, str]]:
+        """The values of `cells`, which stand in `column` on `lines`, and why any has none."""
         joined = " ".join(cells)
         for mark in ".,":
             new_decimal = mark not in self._decimal and mark in joined
@@ -57,18 +71,18 @@ class NumberParser:
                 self._note(mark, cells, lines, column)
         try:
             if "_" not in joined:  # float() would read the label 1_2 as twelve
-                return np.array([float(cell) if cell else math.nan for cell in cells])
+                return np.array([float(cell) if cell else math.nan for cell in cells]), {}
         except ValueError:
             pass
         values = [parse_number(cell) for cell in cells]
-        if None in values:
-            row = values.index(None)
-            raise InputError(
-                f"{self._source}, line {lines[row]}, column {column}: {cells[row].strip()[:40]!r} "
-                "is not a number. Write a plain number such as 1234.5, or NaN if it was not "
-                "measured; start a line of text with #."
-            )
-        return np.array(values)
+        refused = {
+            row: f"{self._source}, line {lines[row]}, column {column}: {cells[row].strip()[:40]!r} "
+            "is not a number. Write a plain number such as 1234.5, or NaN if it was not "
+            "measured; start a line of text with #."
+            for row, value in enumerate(values)
+            if value is None
+        }
+        return np.array(values, dtype=float), refused
 
     def _note(self, mark: str, cells: Sequence[str], lines: Sequence[int], column: str) -> None:
         for cell, line in zip(cells, lines, strict=True):

@@ -1,43 +1,27 @@
 """Arranges a table of readings by time, quantity and sensor."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from closure.errors import require
-from closure.observations.readers.formats import Source, read_table
+from closure.observations.readers.names import Request
 from closure.observations.readers.table import MAX_NUMBERS, Table
 from closure.observations.records import Observations
 
 # An end of the domain that was saved with six digits may land this far outside it.
 END_TOLERANCE = 5e-6
 
+Domain = Sequence[Sequence[float]]
 
-def read_observations(
-    source: Source,
-    quantities: Sequence[str],
-    dimensions: int = 1,
-    columns: Mapping[str, str] | None = None,
-    domain: Sequence[Sequence[float]] | None = None,
-) -> Observations:
-    """Read one run's sensor readings from text, NetCDF, zarr, .npz or an xarray Dataset.
 
-    The result does not depend on the format or on the rows' order. Times, sensors and quantities
-    without a single reading are left out.
-
-    Args:
-        source: a path or a Dataset, with `t` (or `time`), `x`, and `y` in two dimensions.
-        quantities: the names that the source may hold, such as ("m0", "m1", "m2").
-        dimensions: the number of space dimensions.
-        columns: the source's name for each of ours, where they differ: {"m0": "density"}.
-        domain: (lower, upper) of each axis. If given, a sensor outside it is refused.
-    """
-    require(dimensions in (1, 2), f"dimensions is {dimensions}; it must be 1 or 2.")
-    axes = ("x", "y")[:dimensions]
-    table = read_table(source, ("t", *axes), quantities, columns)
+def arrange(table: Table, request: Request, domain: Domain | None) -> Observations:
+    """The rows of one run as an array (frame, quantity, sensor)."""
+    axes = request.coordinates[1:]
     if domain is not None:
         table = _confined(table, axes, domain)
+    names = tuple(name for name in request.quantities if name in table.values)
     times, frame = table.distinct(["t"])
     positions, sensor = table.distinct(axes)
     shape = (len(times), len(table.values), len(positions))
@@ -49,12 +33,12 @@ def read_observations(
     )
     slots = frame * len(positions) + sensor
     values = np.empty(shape)
-    for index, name in enumerate(table.values):
+    for index, name in enumerate(names):
         values[:, index] = table.collect(name, slots, shape[0] * shape[2]).reshape(shape[0], -1)
-    return Observations(times[:, 0], positions, tuple(table.values), values, table.source)
+    return Observations(times[:, 0], positions, names, values, table.source)
 
 
-def _confined(table: Table, axes: Sequence[str], domain: Sequence[Sequence[float]]) -> Table:
+def _confined(table: Table, axes: Sequence[str], domain: Domain) -> Table:
     """`table` with every sensor inside the domain; one just outside is moved onto the end."""
     require(
         np.size(domain) == 2 * len(axes),

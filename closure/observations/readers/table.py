@@ -1,7 +1,8 @@
 """The form that every reader produces: columns of numbers that remember where they came from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -61,15 +62,29 @@ class Table:
                 name,
                 "is missing or not finite. Fill it in, or delete the row.",
             )
-        if measured.all():
-            return Table(self.source, self.coordinates, values, self.locate)
-        rows, locate = np.flatnonzero(measured), self.locate
+        table = Table(self.source, self.coordinates, values, self.locate)
+        return table if measured.all() else table.take(np.flatnonzero(measured))
+
+    def take(self, rows: np.ndarray, source: str | None = None) -> "Table":
+        """The given rows, under another name if one is given."""
+        locate = self.locate
         return Table(
-            self.source,
+            source or self.source,
             {name: data[rows] for name, data in self.coordinates.items()},
-            {name: data[rows] for name, data in values.items()},
+            {name: data[rows] for name, data in self.values.items()},
             lambda row: locate(int(rows[row])),
         )
+
+    def split(self, labels: Sequence[str], index: np.ndarray, faults: Mapping[str, str]) -> "Runs":
+        """The runs, given each row's index among their `labels`. One with a fault raises it."""
+        order = np.argsort(index, kind="stable")
+        groups = np.split(order, np.searchsorted(index[order], range(1, len(labels))))
+
+        def read(label: str, rows: np.ndarray) -> Table:
+            require(label not in faults, faults.get(label, ""))
+            return self.take(rows, f"{self.source}, run {label}")
+
+        return {name: partial(read, name, rows) for name, rows in zip(labels, groups, strict=True)}
 
     def distinct(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """The sorted distinct points (point, len(names)), and each row's index among them."""
@@ -102,6 +117,32 @@ class Table:
                 f"({self.locate(rivals[other])}). Delete one, or average them."
             )
         return collected
+
+
+# What reads each run of a file, by the run's label. A file that names no runs has the label "".
+Runs = dict[str, Callable[[], Table]]
+
+
+def joined(tables: Sequence[Table], source: str) -> Table:
+    """The rows of all `tables`, with NaN for a quantity that one of them lacks."""
+    sizes = [len(next(iter(table.values.values()))) for table in tables]
+    starts = np.cumsum([0, *sizes])
+    names = dict.fromkeys(name for table in tables for name in table.values)
+    axes = list(tables[0].coordinates)
+    require_within_limit(source, starts[-1] * (len(names) + len(axes)), "its rows")
+    values = {name: np.full(starts[-1], np.nan) for name in names}
+    for table, start in zip(tables, starts, strict=False):
+        for name, column in table.values.items():
+            values[name][start : start + len(column)] = column
+    places = [(table.source, table.locate) for table in tables]
+
+    def locate(row: int) -> str:
+        part = np.searchsorted(starts, row, side="right") - 1
+        name, within = places[part]
+        return f"{name}, " * (name != source) + within(row - starts[part])
+
+    coordinates = {x: np.concatenate([table.coordinates[x] for table in tables]) for x in axes}
+    return Table(source, coordinates, values, locate)
 
 
 def _levels(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import TextIO
@@ -19,9 +20,9 @@ from closure.observations.readers.dialect import (
     detect_encoding,
     split,
 )
-from closure.observations.readers.names import Request
-from closure.observations.readers.numbers import NumberParser, is_number
-from closure.observations.readers.table import Table, require_within_limit
+from closure.observations.readers.names import RUN, Request
+from closure.observations.readers.numbers import NumberParser, is_number, run_label
+from closure.observations.readers.table import Runs, Table, require_within_limit
 
 MAX_TEXT_BYTES = 4 * 2**30
 _HEAD_SIZE = 2**18
@@ -30,7 +31,7 @@ _NUMBER_STARTS = frozenset("0123456789+-.")
 _TRAILING_COMMENT = re.compile(r"\s+#(\s[^\"]*|[a-z][^\",;\t]*)$")
 
 
-def read_text(path: Path, request: Request) -> Table:
+def read_text(path: Path, request: Request) -> Runs:
     """The requested columns of a CSV, TSV or whitespace-separated file."""
     size = path.stat().st_size
     require(
@@ -46,25 +47,41 @@ def read_text(path: Path, request: Request) -> Table:
             "\0" not in head,
             f"{path} is not text, NetCDF, zarr or .npz, or it is damaged. Save it as CSV.",
         )
-        dialect = detect_dialect(io.StringIO(head).readlines(), request)
+    dialect = detect_dialect(io.StringIO(head).readlines(), request)
+
+    def parse() -> Runs:
         request.report_unused(dialect.header, dialect.places)
-        capacity = head.count("\n") + 1
-        while text := file.read(2**22):
-            capacity += text.count("\n")
-            require_within_limit(
-                request.source, capacity * len(dialect.places), f"its first {capacity:,} rows"
-            )
-        file.seek(0)
-        return _parse(_rows(file, dialect, request.source), dialect, request, capacity)
+        with path.open(encoding=encoding, errors="replace") as file:
+            capacity = 1
+            while text := file.read(2**22):
+                capacity += text.count("\n")
+                require_within_limit(
+                    request.source, capacity * len(dialect.places), f"its first {capacity:,} rows"
+                )
+            file.seek(0)
+            return _parse(file, dialect, request, capacity)
+
+    return parse() if RUN in dialect.places else {"": lambda: parse()[""]()}
 
 
-def _parse(
-    rows: Iterator[tuple[int, list[str]]], dialect: Dialect, request: Request, capacity: int
-) -> Table:
+def _parse(file: TextIO, dialect: Dialect, request: Request, capacity: int) -> Runs:
     parser = NumberParser(request.source, dialect.delimiter)
-    columns = {name: np.empty(capacity) for name in dialect.places}
-    line_numbers = np.empty(capacity, dtype=np.int32)
-    count = 0
+    places = dict(dialect.places)
+    run = places.pop(RUN, None)
+    columns = {name: np.empty(capacity) for name in places}
+    line_numbers, run_index = np.empty((2, capacity), dtype=np.int32)
+    labels: dict[str, int] = {}
+    faults: dict[str, str] = {}
+    index_of = cache(lambda cell: labels.setdefault(run_label(cell), len(labels)))
+
+    def fail(cells: list[str], message: str) -> None:
+        """Refuse the run that a bad row belongs to, or else the file."""
+        if run is None or run >= len(cells):
+            raise InputError(message)
+        index_of(cells[run])
+        faults.setdefault(run_label(cells[run]), message)
+
+    rows, count = _rows(file, dialect, request.source, fail), 0
     while block := list(islice(rows, _BLOCK_ROWS)):
         require(
             count + len(block) <= capacity,
@@ -73,20 +90,27 @@ def _parse(
         lines = [line for line, _ in block]
         filled = slice(count, count + len(block))
         line_numbers[filled] = lines
-        for name, place in dialect.places.items():
+        for name, place in places.items():
             cells = [row[place] for _, row in block]
-            columns[name][filled] = parser.convert(cells, lines, dialect.header[place])
+            columns[name][filled], refused = parser.convert(cells, lines, dialect.header[place])
+            for row, message in refused.items():
+                fail(block[row][1], message)
+        if run is not None:
+            run_index[filled] = [index_of(row[run]) for _, row in block]
         count += len(block)
     parser.finish()
-    return Table(
+    table = Table(
         request.source,
-        {name: columns[name][:count] for name in request.coordinates},
+        {name: columns[name][:count] for name in request.coordinates if name in columns},
         {name: columns[name][:count] for name in request.quantities if name in columns},
         lambda row: f"line {line_numbers[row]}",
     )
+    return table.split(list(labels), run_index[:count], faults) if labels else {"": lambda: table}
 
 
-def _rows(file: TextIO, dialect: Dialect, source: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    file: TextIO, dialect: Dialect, source: str, fail: Callable[[list[str], str], None]
+) -> Iterator[tuple[int, list[str]]]:
     """Each row's line number and cells, without comments, blank rows and repeated headers."""
     width, delimiter = len(dialect.header), dialect.delimiter
     lines = islice(enumerate(file, start=1), dialect.skipped, None)
@@ -106,10 +130,12 @@ def _rows(file: TextIO, dialect: Dialect, source: str) -> Iterator[tuple[int, li
         if not usual and [cell.strip(BLANK) for cell in cells[:width]] == dialect.header:
             continue
         if len(cells) != width and (len(cells) < width or "".join(cells[width:]).strip(BLANK)):
-            raise InputError(
+            fail(
+                cells,
                 f"{source}, line {number} has {len(cells)} cells, but the header has {width}: "
-                f"{line.strip()[:60]!r}. {_ragged_remedy(len(cells) < width, delimiter)}"
+                f"{line.strip()[:60]!r}. {_ragged_remedy(len(cells) < width, delimiter)}",
             )
+            continue
         yield number, cells
 
 

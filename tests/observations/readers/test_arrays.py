@@ -100,7 +100,7 @@ def test_fill_values_are_missing_readings(tmp_path):
     ("change", "message"),
     [
         (lambda d: d.drop_vars("x"), "no column is named x"),
-        (lambda d: d.expand_dims(sample=2), "Select a single run"),
+        (lambda d: d.expand_dims(sample=2), "holds 2 runs"),
         (lambda d: d.assign(rho=d.rho.isel(x=0, drop=True)), "at every position"),
         (lambda d: d.assign(rho=d.rho * 1j), "not real numbers"),
         (lambda d: d.assign_coords(time=np.arange(4).astype("datetime64[s]")), "dates"),
