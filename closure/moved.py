@@ -13,3 +13,11 @@ MOVED = {
     "closure.observations.smoothing": "closure.observations.denoising.smoothing",
     "closure.observations.spreading": "closure.observations.denoising.spreading",
 }
+
+
+def current_name(name: str) -> str:
+    """Today's dotted name of what was released as `name`; any other text is returned as it is."""
+    head = name
+    while head and head not in MOVED:
+        head = head.rpartition(".")[0]
+    return MOVED[head] + name.removeprefix(head) if head else name
