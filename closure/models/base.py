@@ -19,6 +19,16 @@ EQUILIBRIUM = 1e-5
 LARGEST_RATIO = 10.0
 
 
+def require_network_size(width: int, depth: int) -> None:
+    """Refuse hidden layers that are empty, or that would not fit in memory."""
+    require_at_least(1, width=width, depth=depth)
+    # A layer costs as much as one of width 100, however narrow it is.
+    require(
+        depth * max(width, 100) ** 2 <= MAX_WEIGHTS,
+        f"A network of width {width} and depth {depth} is too large. Lower one of them.",
+    )
+
+
 class Closure(nn.Module, ABC):
     """Moments (..., N + 1) to the coefficients (..., N + 1) of ∂x m_{N+1} = Σ c_k ∂x m_k.
 
@@ -47,11 +57,7 @@ class Closure(nn.Module, ABC):
             self.min_order <= order <= MAX_ORDER,
             f"The {self.name} closure admits N from {self.min_order} to {MAX_ORDER}, not {order}.",
         )
-        require_at_least(1, width=width, depth=depth)
-        require(
-            depth * max(width, 100) ** 2 <= MAX_WEIGHTS,
-            f"A network of width {width} and depth {depth} is too large. Lower one of them.",
-        )
+        require_network_size(width, depth)
         self.order, self.width, self.depth = order, width, depth
 
         # m_k falls steeply with k near equilibrium and slowly far from it: one view for each.

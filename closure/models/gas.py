@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from closure.equations.bgk import CONSERVED, transport_row
 from closure.errors import require, require_at_least
-from closure.models.base import MAX_WEIGHTS
+from closure.models.base import require_network_size
 
 # The share of its interval that a speed keeps clear at each end, so that none coincide.
 MARGIN = 0.02
@@ -62,11 +62,7 @@ class GasClosure(nn.Module):
     def __init__(self, order: int = 5, width: int = 64, depth: int = 3) -> None:
         super().__init__()
         require_at_least(CONSERVED, order=order)
-        require_at_least(1, width=width, depth=depth)
-        require(
-            depth * max(width, 100) ** 2 <= MAX_WEIGHTS,
-            f"A network of width {width} and depth {depth} is too large. Lower one of them.",
-        )
+        require_network_size(width, depth)
         self.order, self.width, self.depth = order, width, depth
         layers: list[nn.Module] = []
         for inputs in [order - 1] + [width] * (depth - 1):

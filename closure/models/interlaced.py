@@ -6,6 +6,8 @@ weights λ_j that add up to 1. The coefficients are linear in that polynomial, s
 closures fill a simplex, and the network gives the weights of its vertices.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.polynomial import legendre
@@ -66,6 +68,16 @@ class InterlacedClosure(Closure):
         blend = self.vertices.to(dtype) @ weights / weights.sum(0)
         # A blend with P_N, whose coefficients are 0, stays inside the simplex.
         return (1 - MARGIN) * self._trust(ratios) * blend
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        super()._save_to_state_dict(destination, prefix, *rest)
+        destination[f"{prefix}fade"] = torch.tensor(self.fade, dtype=torch.float64)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        # A state without a fade, as release 0.1 gave, leaves the present one.
+        if (fade := state.pop(f"{prefix}fade", None)) is not None:
+            self.fade = tuple(fade.tolist())
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _trust(self, ratios: Tensor) -> Tensor:
         """1 where the network decides, falling to 0 where P_N does."""

@@ -16,6 +16,7 @@ from closure.models.bounded import BoundedClosure
 from closure.models.gas import GasClosure
 from closure.models.gradient import GradientClosure
 from closure.models.interlaced import InterlacedClosure
+from closure.models.landau import LandauClosure
 from closure.models.symmetrized import SymmetrizedClosure
 from closure.outputs.files import write_atomically
 
@@ -27,51 +28,84 @@ CLOSURES: dict[str, type[Closure]] = {
     kind.name: kind
     for kind in (InterlacedClosure, GradientClosure, SymmetrizedClosure, BoundedClosure)
 }
+AnyClosure = Closure | LandauClosure | GasClosure
+_BUILT_IN: dict[str, type[AnyClosure]] = {
+    **CLOSURES,
+    LandauClosure.name: LandauClosure,
+    GasClosure.name: GasClosure,
+}
+_SHIPPED = {
+    "pretrained": PRETRAINED,
+    "pretrained-landau": PRETRAINED.with_name("pretrained-landau-5.ckpt"),
+    **{
+        f"pretrained-landau-{order}": PRETRAINED.with_name(f"pretrained-landau-{order}.ckpt")
+        for order in (1, 3, 5, 7)
+    },
+}
 
 
-def save_closure(closure: Closure | GasClosure, file: Path) -> None:
+def saved_name(kind: type) -> str:
+    """What files call a class of closure: its `name` if that is its own, else the class's name."""
+    name = vars(kind).get("name")
+    return name if name and _BUILT_IN.get(name, kind) is kind else kind.__name__
+
+
+def save_closure(closure: AnyClosure, file: Path) -> None:
     """Write `closure` to `file`, for `load_closure`."""
     content: dict[str, Any] = {
-        "model": closure.name,
+        "model": saved_name(type(closure)),
         "arguments": {"order": closure.order, "width": closure.width, "depth": closure.depth},
         "weights": {name: value.cpu() for name, value in closure.state_dict().items()},
     }
     if isinstance(closure, InterlacedClosure):
-        content["fade"] = tuple(map(float, closure.fade))
+        content["fade"] = tuple(content["weights"].pop("fade").tolist())
     write_checkpoint(file, content)
 
 
-def load_closure(out: str | Path, kind: type[Closure] | None = None) -> Closure | GasClosure:
+def load_closure(out: str | Path, kind: type[AnyClosure] | None = None) -> AnyClosure:
     """The closure of a finished training run, frozen, in float64 and on the CPU.
 
-    It takes moments (..., N + 1) in float32 or float64, and returns the coefficients of
-    ∂x m_{N+1} = Σ c_k ∂x m_k in the same shape and dtype. `.float()` makes it about twice as fast.
+    A pointwise closure takes moments (..., N + 1) in float32 or float64, and returns the
+    coefficients of ∂x m_{N+1} = Σ c_k ∂x m_k in the same shape and dtype. `.float()` makes it about
+    twice as fast. A `landau` closure gives `symbol(k, sigma_s)`. `solve_closed` takes either.
 
     Args:
-        out: the run's folder, its `closure.ckpt`, or "pretrained" for the one in the package.
+        out: the run's folder, its `closure.ckpt`, or the name of a closure in the package:
+            "pretrained" (interlaced) or "pretrained-landau", both of N = 5, or
+            "pretrained-landau-1", "-3" or "-7" for those orders.
         kind: the class of a closure of your own. A file never chooses what is imported.
+
+    Example:
+        >>> load_closure("pretrained")(torch.tensor([1.0, 0.2, 0.1, 0.0, 0.0, 0.0])).shape
+        torch.Size([6])
     """
-    file = PRETRAINED if out == "pretrained" else Path(out).expanduser()
+    file = _SHIPPED[out] if isinstance(out, str) and out in _SHIPPED else Path(out).expanduser()
     if file.is_dir():
         file /= CLOSURE_FILE
     require(
         file.is_file(),
         f"There is no trained closure at {out}. Make one with `python train.py out={out}`, "
-        "which also resumes an unfinished run, or name `pretrained`.",
+        f"which also resumes an unfinished run, or name one of {', '.join(_SHIPPED)}.",
     )
     content = read_checkpoint(file)
     require("weights" in content, f"{file} holds no finished closure. Name the run's folder.")
     name = str(content.get("model"))
-    known = {**CLOSURES, GasClosure.name: GasClosure}
     require(
-        kind is not None or name in known,
-        f"{file} holds the model {name!r}, which is not one of {', '.join(known)}. "
+        kind is not None or name in _BUILT_IN,
+        f"{file} holds the model {name!r}, which is not one of {', '.join(_BUILT_IN)}. "
         "Pass its class as `load_closure(out, kind)`.",
+    )
+    kind = kind or _BUILT_IN[name]
+    # A subclass may take its parent's weights, and older files give it its parent's name.
+    require(
+        any(name in (saved_name(base), vars(base).get("name")) for base in kind.__mro__),
+        f"{file} holds the model {name!r}, not {saved_name(kind)!r}. "
+        "Leave `kind` out, or pass the class that was trained.",
     )
     try:
         # Loading must not disturb the caller's random numbers.
         with torch.random.fork_rng(devices=[]):
-            closure = (kind or known[name])(**content["arguments"]).double()
+            closure = kind(**content["arguments"]).double()
         closure.load_state_dict(content["weights"])
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise _damaged(file, "its weights do not fit its model") from error
