@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import ArrayLike
 from scipy import sparse
 
@@ -20,6 +21,12 @@ from closure.errors import require, require_at_least
 TAYLOR_TERMS = 20
 # A flight of this many mean free paths has a probability below round-off.
 LONGEST_FLIGHT = 40.0
+# An angular shape is expanded in this many Legendre moments, enough for a beam 0.05 wide.
+SHAPE_MOMENTS = 256
+# The round-off of that expansion, relative to the largest moment.
+SHAPE_ROUND_OFF = 1e-13
+
+AngularShape = ArrayLike | Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -52,11 +59,43 @@ class FourierSeries:
         return self.modes(x).real.sum(axis=0)
 
 
-class ExactSolution:
-    """Moments m0…m_order at `times`, from the isotropic state `initial` at time 0.
+def scattered_share(asymmetry: float, count: int) -> np.ndarray:
+    """g^l for l < `count`: the share of m_l that survives a Henyey-Greenstein scattering."""
+    require(
+        -1 < asymmetry < 1,
+        f"asymmetry is {asymmetry}; it is the mean cosine of scattering, between -1 and 1.",
+    )
+    return float(asymmetry) ** np.arange(count)
 
-    `ordinates=None` takes enough of them to reach the continuum limit to round-off. The cost
-    grows in proportion to (σs + the largest wave number) × the last time.
+
+def legendre_moments(shape: AngularShape) -> np.ndarray:
+    """½ ∫ shape(v) P_l(v) dv, up to the last above round-off. An array is taken to hold them."""
+    if callable(shape):
+        v, weights = leggauss(SHAPE_MOMENTS)
+        shape = (shape(v) * weights / 2) @ legvander(v, SHAPE_MOMENTS - 1)
+    moments = np.asarray(shape, dtype=float)
+    require(
+        moments.ndim == 1 and bool(np.isfinite(moments).all() and moments.any()),
+        "angular must be a finite function of v, or a list of its moments, and not all zero.",
+    )
+    last = np.flatnonzero(np.abs(moments) > SHAPE_ROUND_OFF * np.abs(moments).max())[-1]
+    return moments[: last + 1]
+
+
+class ExactSolution:
+    """Moments m0…m_order at `times`, from f = initial(x) angular(v) at time 0.
+
+    The cost grows in proportion to (σs + the largest wave number) × the last time.
+
+    Args:
+        ordinates: None takes enough of them to reach the continuum limit to round-off.
+        asymmetry: Henyey and Greenstein's g. Then m_l decays at σa + σs (1 − g^l).
+        angular: a function of v, or its Legendre moments m0, m1, …; isotropic by default.
+
+    Example:
+        >>> wave = FourierSeries(np.array([1.0, 0.5]))
+        >>> ExactSolution(wave, 1.0, 0.0, [0.0, 0.5], order=2).moments([0.0, 0.25]).shape
+        (2, 3, 2)
     """
 
     def __init__(
@@ -67,6 +106,9 @@ class ExactSolution:
         times: ArrayLike,
         order: int,
         ordinates: int | None = None,
+        *,
+        asymmetry: float = 0.0,
+        angular: AngularShape = (1.0,),
     ) -> None:
         t = np.atleast_1d(np.asarray(times, dtype=float))
         require_at_least(0, sigma_s=sigma_s, sigma_a=sigma_a, order=order, time=t.min())
@@ -75,13 +117,18 @@ class ExactSolution:
             f"{ordinates} ordinates cannot carry m{order}; use at least {order + 1}.",
         )
         self.initial = initial
+        shape = legendre_moments(angular)
+        slowest = sigma_s * (1 - scattered_share(abs(asymmetry), 2)[1])
         sizes = [
-            ordinates or _converged_ordinates(wave_number, sigma_s, t.max(), order)
-            for wave_number in initial.wave_numbers
+            ordinates or _converged_ordinates(k, slowest, t.max(), max(order, len(shape) - 1))
+            for k in initial.wave_numbers
         ]
-        amplitudes = _propagate(initial.wave_numbers, sizes, sigma_s, t, order)
-        phases = np.array([1, -1j, -1, 1j])[np.arange(order + 1) % 4]
-        self._response = amplitudes * np.exp(-sigma_a * t)[:, None, None] * phases[:, None]
+        decay = sigma_s * (1 - scattered_share(asymmetry, max(sizes)))
+        phases = np.array([1, -1j, -1, 1j])[np.arange(max(sizes)) % 4]
+        start = np.pad(shape, (0, max(sizes)))[: max(sizes)] / phases
+        amplitudes = _propagate(initial.wave_numbers, sizes, decay, start, t, order)
+        absorbed = amplitudes * np.exp(-sigma_a * t)[:, None, None]
+        self._response = absorbed * phases[: order + 1, None]
 
     def moments(self, x: ArrayLike) -> np.ndarray:
         """m_k at the positions `x`: (time, moment, position)."""
@@ -103,21 +150,26 @@ def _converged_ordinates(wave_number: float, sigma_s: float, end: float, order: 
     return order + 12 + math.ceil(phase / 2 + 6 * phase ** (1 / 3))
 
 
-def _generator(wave_numbers: np.ndarray, sizes: list[int], sigma_s: float) -> sparse.csr_array:
+def _generator(wave_numbers: np.ndarray, sizes: list[int], decay: np.ndarray) -> sparse.csr_array:
     """The real matrix that drives a_k = i^k m_k, with one diagonal block per mode."""
     k = np.concatenate([np.arange(size) for size in sizes])
     scale = np.repeat(wave_numbers, sizes) / (2 * k + 1)
     below = (scale * k)[1:]
     above = -(scale * (k + 1))[:-1] * (k[1:] > 0)
-    return sparse.diags_array([below, -sigma_s * (k > 0), above], offsets=[-1, 0, 1]).tocsr()
+    return sparse.diags_array([below, -decay[k], above], offsets=[-1, 0, 1]).tocsr()
 
 
 def _propagate(
-    wave_numbers: np.ndarray, sizes: list[int], sigma_s: float, times: np.ndarray, order: int
+    wave_numbers: np.ndarray,
+    sizes: list[int],
+    decay: np.ndarray,
+    start: np.ndarray,
+    times: np.ndarray,
+    order: int,
 ) -> np.ndarray:
-    """a_k of each mode that starts from a_0 = 1: (time, moment, mode)."""
-    rate = max(wave_numbers.max() + sigma_s, 1.0)
-    generator = _generator(wave_numbers, sizes, sigma_s) / rate
+    """a_k of each mode, from a_k = `start`: (time, moment, mode)."""
+    rate = max(wave_numbers.max() + decay.max(), 1.0)
+    generator = _generator(wave_numbers, sizes, decay) / rate
     starts = np.cumsum([0, *sizes[:-1]])
     kept = (np.arange(order + 1)[:, None] + starts).ravel()
 
@@ -131,9 +183,10 @@ def _propagate(
 
     steps, fractions = np.divmod(times * rate, 1.0)
     powers = fractions[:, None] ** np.arange(len(terms))
-    amplitudes = np.empty((len(times), len(kept)))
-    state = np.zeros(sum(sizes))
-    state[starts] = 1.0
+    state = np.concatenate([start[:size] for size in sizes])
+    # Only a start with odd moments needs complex arithmetic.
+    state = state if state.imag.any() else state.real
+    amplitudes = np.empty((len(times), len(kept)), state.dtype)
     taken = 0
     for target in np.unique(steps).astype(int):
         for _ in range(target - taken):

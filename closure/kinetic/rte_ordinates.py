@@ -1,4 +1,4 @@
-"""∂t f + v ∂x f = σs(x) (m0 − f) − σa(x) f by discrete ordinates, on the WENO5 solver."""
+"""∂t f + v ∂x f = σs(x) (m0 − f) − σa(x) f + S(x, t) by discrete ordinates, on the WENO5 solver."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from closure.errors import require, require_at_least
+from closure.kinetic.rte_exact import scattered_share
 from closure.kinetic.rte_walls import Inflow, KineticBoundary, Wall
 from closure.numerics.grid import Axis
 from closure.numerics.law import BalanceLaw
@@ -20,11 +21,33 @@ from closure.numerics.solver import solve
 Profile = ArrayLike | Callable[[np.ndarray], ArrayLike]
 
 
-class DiscreteOrdinates(BalanceLaw):
-    """One component per ordinate. `v` and `weights` are (ordinate, 1); the weights sum to 1."""
+@dataclass(frozen=True)
+class Anisotropic:
+    """An initial state that depends on direction: `intensity(x, v)`, of arrays that broadcast."""
 
-    def __init__(self, v: Tensor, weights: Tensor, sigma_s: Tensor, sigma_a: Tensor) -> None:
+    intensity: Callable[[np.ndarray, np.ndarray], ArrayLike]
+
+
+class DiscreteOrdinates(BalanceLaw):
+    """One component per ordinate.
+
+    Args:
+        v, weights: (ordinate, 1). The weights sum to 1.
+        redistribution: (ordinate, ordinate), from f to what scatters in; None is isotropic.
+        emission: the isotropic source on the grid, as a function of t.
+    """
+
+    def __init__(
+        self,
+        v: Tensor,
+        weights: Tensor,
+        sigma_s: Tensor,
+        sigma_a: Tensor,
+        redistribution: Tensor | None = None,
+        emission: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
         self.v, self.weights = v, weights
+        self.redistribution, self.emission = redistribution, emission
         self.sigma_s, self.sigma_t = sigma_s, sigma_s + sigma_a
 
     def flux(self, u: Tensor, axis: int) -> Tensor:
@@ -34,7 +57,12 @@ class DiscreteOrdinates(BalanceLaw):
         return self.v.abs()
 
     def source(self, u: Tensor, x: tuple[Tensor, ...], t: Tensor) -> Tensor:
-        return self.sigma_s * (self.weights * u).sum(1, keepdim=True) - self.sigma_t * u
+        if self.redistribution is None:
+            scattered = (self.weights * u).sum(1, keepdim=True)
+        else:
+            scattered = self.redistribution @ u
+        collisions = self.sigma_s * scattered - self.sigma_t * u
+        return collisions if self.emission is None else collisions + self.emission(t)
 
     def stiffness(self, u: Tensor) -> Tensor:
         return self.sigma_t
@@ -86,8 +114,19 @@ def quadrature(ordinates: int, half_range: bool = False) -> tuple[np.ndarray, np
     return np.r_[v - 1, v + 1] / 2, np.r_[weights, weights] / 4
 
 
+def redistribution(v: np.ndarray, weights: np.ndarray, asymmetry: float) -> np.ndarray:
+    """The (ordinate, ordinate) matrix of Henyey-Greenstein scattering, which takes m_l to g^l m_l.
+
+    It is built on the polynomials that are orthonormal under the quadrature. They are Legendre's
+    as far as that is exact, and beyond they keep scattering conservative and dissipative.
+    """
+    roots = np.sqrt(weights)
+    basis = np.linalg.qr(roots[:, None] * legvander(v, len(v) - 1)).Q
+    return (basis * scattered_share(asymmetry, len(v))) @ basis.T * roots / roots[:, None]
+
+
 def solve_rte(
-    initial: Profile,
+    initial: Profile | Anisotropic,
     sigma_s: Profile,
     sigma_a: Profile,
     times: np.ndarray,
@@ -95,15 +134,21 @@ def solve_rte(
     axis: Axis,
     *,
     walls: tuple[Wall, Wall] | None = None,
+    source: Callable[[np.ndarray, float], ArrayLike] | None = None,
+    asymmetry: float = 0.0,
     ordinates: int = 64,
     cfl: float = 0.7,
     compiled: bool = False,
     device: torch.device | str = "cpu",
 ) -> OrdinateSolution:
-    """Moments m0…m_order at `times`, from the isotropic state `initial` at times[0].
+    """Moments m0…m_order at `times`, from the state `initial` at times[0].
 
-    `initial` and both σ are each a number, values on `axis.points`, or a function of x.
-    `walls` is the (lower, upper) pair of a bounded axis.
+    Args:
+        initial, sigma_s, sigma_a: each a number, values on `axis.points`, or a function of x.
+            Such a start is isotropic; any other is an `Anisotropic`.
+        walls: the (lower, upper) pair of a bounded axis.
+        source: the isotropic S(x, t), which adds to ∂t m0. A run with one is never compiled.
+        asymmetry: Henyey and Greenstein's g. Then m_l decays at σa + σs (1 − g^l).
     """
     require_at_least(order + 1, ordinates=ordinates)
     require(
@@ -114,6 +159,10 @@ def solve_rte(
     def tensor(values: ArrayLike) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=device)
 
+    def emission(t: Tensor) -> Tensor:
+        assert source is not None
+        return tensor(_on_grid("source", source(axis.points, float(t)), axis))
+
     nodes, weights = quadrature(ordinates, any(isinstance(wall, Inflow) for wall in walls or ()))
     v, to_moments = tensor(nodes[:, None]), tensor(legvander(nodes, order).T * weights)
     law = DiscreteOrdinates(
@@ -121,8 +170,14 @@ def solve_rte(
         tensor(weights[:, None]),
         tensor(_on_grid("sigma_s", sigma_s, axis, minimum=0)),
         tensor(_on_grid("sigma_a", sigma_a, axis, minimum=0)),
+        tensor(redistribution(nodes, weights, asymmetry)) if asymmetry else None,
+        emission if source else None,
     )
-    start = tensor(_on_grid("initial", initial, axis)).expand(1, ordinates, -1)
+    if isinstance(initial, Anisotropic):
+        rays = [_on_grid("initial", initial.intensity(axis.points, mu), axis) for mu in nodes]
+        start = tensor(np.array(rays))[None]
+    else:
+        start = tensor(_on_grid("initial", initial, axis)).expand(1, ordinates, -1)
     pair = walls and (KineticBoundary(walls[0], v, 1), KineticBoundary(walls[1], v, -1))
     to_walls = tensor(sampling_matrix(axis, np.array([axis.lower, axis.upper])).T)
     frame_times = iter(tensor(times))
@@ -133,6 +188,7 @@ def solve_rte(
         on_walls = [wall.on_wall(edges[side], t) for side, wall in enumerate(pair or ())]
         return to_moments @ torch.cat([f, *on_walls], dim=-1)
 
+    compiled = compiled and source is None
     frames = solve(
         law, (axis,), start, times, boundaries=[pair], cfl=cfl, compiled=compiled, observe=observe
     )

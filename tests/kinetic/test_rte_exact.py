@@ -29,6 +29,23 @@ def test_matches_a_matrix_exponential_over_the_ordinates_on_a_shifted_domain():
     np.testing.assert_allclose(solution.gradients(x)[0], k * waves.real, atol=1e-13)
 
 
+def test_each_moment_of_a_uniform_beam_decays_at_its_henyey_greenstein_rate():
+    uniform, start = FourierSeries(np.array([1.0])), np.array([1, 0.8, 0.5, 0.2])
+    solution = ExactSolution(uniform, 2, 0.5, [0.7], 3, asymmetry=0.6, angular=start)
+    expected = start * np.exp(-0.7 * (0.5 + 2 * (1 - 0.6 ** np.arange(4))))
+    np.testing.assert_allclose(solution.moments([0.3])[0, :, 0], expected, rtol=1e-13)
+
+
+def test_a_narrow_beam_streams_freely():
+    def beam(v):
+        return np.exp(-(((v - 1) / 0.1) ** 2))
+
+    (v, weights), x = leggauss(200), np.linspace(0, 1, 5)
+    expected = (weights / 2 * beam(v)) @ np.cos(2 * np.pi * (x - 2.3 * v[:, None]))
+    m0 = ExactSolution(COSINE, 0, 0, [2.3], 0, angular=beam).moments(x)[0, 0]
+    np.testing.assert_allclose(m0, expected, atol=1e-13)
+
+
 def test_a_moment_far_below_round_off_keeps_its_diffusion_limit():
     sigma = 1e4
     moments = ExactSolution(COSINE, sigma, 0, [0.01], 6).moments([0.0])[0, :, 0]

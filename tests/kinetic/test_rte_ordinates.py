@@ -7,7 +7,7 @@ from scipy.special import expn
 
 from closure.errors import InputError
 from closure.kinetic.rte_exact import ExactSolution, FourierSeries
-from closure.kinetic.rte_ordinates import solve_rte
+from closure.kinetic.rte_ordinates import Anisotropic, solve_rte
 from closure.kinetic.rte_walls import Inflow, Mirror, Vacuum
 from closure.numerics.grid import Axis
 from closure.numerics.norms import relative_l1
@@ -30,6 +30,35 @@ def test_converges_to_the_exact_solution_at_high_order():
     errors = [relative_l1(run.moments(x), exact.moments(x)) for run in (coarse, fine)]
     assert np.log2(errors[0] / errors[1]) > 4.5
     assert relative_l1(fine.gradients(x), exact.gradients(x)) < 2e-4
+
+
+@pytest.mark.parametrize("asymmetry", [0, 0.7, -0.4])
+def test_a_forward_scattered_beam_agrees_with_the_exact_solution(asymmetry):
+    def beam(v):
+        return np.exp(3 * (v - 1))
+
+    times, axis = np.array([0, 0.3]), Axis(0, 1, 40)
+    start = Anisotropic(lambda x, v: WAVE(x) * beam(v))
+    run = solve_rte(start, 3, 1, times, 3, axis, asymmetry=asymmetry, ordinates=12, cfl=0.3)
+    exact = ExactSolution(WAVE, 3, 1, times, 3, asymmetry=asymmetry, angular=beam)
+    np.testing.assert_allclose(run.values, exact.moments(axis.points), atol=3e-6)
+
+
+def test_forward_scattering_conserves_particles_on_half_range_ordinates():
+    start = Anisotropic(lambda x, v: np.exp(-200 * (x - 0.5) ** 2) * (v > 0.5))
+    walls = (Vacuum(), Vacuum())
+    run = solve_rte(start, 9, 0, [0, 0.05], 0, slab(60), walls=walls, asymmetry=0.95, ordinates=8)
+    assert run.values[1].sum() == pytest.approx(run.values[0].sum(), rel=1e-10)
+
+
+def test_a_source_adds_up_as_duhamels_integral():
+    axis, (nodes, weights) = Axis(0, 1, 40), np.polynomial.legendre.leggauss(12)
+    born = 0.2 * (nodes + 1)
+    run = solve_rte(0, 2, 1, [0, 0.4], 2, axis, source=lambda x, t: t * WAVE(x), ordinates=8)
+    pulses = ExactSolution(WAVE, 2, 1, 0.4 - born, 2, ordinates=8).moments(axis.points)
+    np.testing.assert_allclose(
+        run.values[1], np.tensordot(0.2 * weights * born, pulses, 1), atol=3e-6
+    )
 
 
 def test_mirrors_give_the_even_periodic_solution_also_on_the_walls():
@@ -108,6 +137,8 @@ def test_matches_the_semi_analytic_benchmarks(table, end, length, cells, toleran
         ({"sigma_s": lambda x: x - 0.5}, "sigma_s"),
         ({"sigma_a": np.ones(3)}, "sigma_a has the shape"),
         ({"initial": np.nan}, "initial"),
+        ({"source": lambda x, t: np.nan}, "source"),
+        ({"asymmetry": 1}, "asymmetry"),
         ({"walls": None}, "walls"),
         ({"ordinates": 15}, "even"),
     ],
