@@ -1,0 +1,35 @@
+"""The matrix of a linear closed system, whose eigenvalues show whether anything grows."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from closure.models.landau import LandauClosure
+from closure.numerics.grid import Axis
+from closure.transport.closed_system import ClosedSystem
+from closure.transport.walls import WallChoice, choose_walls
+
+
+def closed_matrix(
+    closure: LandauClosure | int,
+    axis: Axis,
+    sigma_s: np.ndarray | float,
+    sigma_a: np.ndarray | float = 0.0,
+    walls: WallChoice = None,
+) -> Tensor:
+    """The L of ∂t m = L m that `solve_closed` steps, with m (N + 1, cell) flattened.
+
+    It is differentiable in the closure's weights. Without absorption or an open wall, the
+    constant state gives it an eigenvalue of 0.
+
+    Args:
+        closure: a `LandauClosure`, or the N of P_N.
+        sigma_s, sigma_a: a number, or one for each cell.
+        walls: "vacuum" or "reflecting", or a pair of them.
+    """
+    model, order = (None, closure) if isinstance(closure, int) else (closure, closure.order)
+    scattered = np.arange(order + 1)[:, None] > 0
+    decay = torch.tensor(sigma_a + scattered * sigma_s, dtype=torch.float64)[None]
+    system = ClosedSystem(model, axis, decay, 1.0, walls=choose_walls(walls, axis))
+    states = torch.eye((order + 1) * axis.cells, dtype=torch.float64).unflatten(1, (order + 1, -1))
+    return system.tendency(states, states.new_zeros(1, 1, 1)).flatten(1).T
