@@ -15,8 +15,6 @@ from closure.numerics.grid import Axis
 NAMED_WALLS: dict[str, Wall] = {"vacuum": Vacuum(), "reflecting": Mirror()}
 # Enough to integrate a beam whose width in v is 0.02.
 INFLOW_ORDINATES = 96
-# The parabola through three cells, at the three ghost cells beyond them.
-_EXTRAPOLATION = ((3.0, 6.0, 10.0), (-3.0, -8.0, -15.0), (1.0, 3.0, 6.0))
 
 WallChoice = Wall | str | Sequence[Wall | str] | None
 
@@ -47,7 +45,7 @@ def moment_boundary(wall: Wall, inward: int, like: Tensor) -> Boundary:
 class OpenWall(Boundary):
     """Marshak's condition: over the entering v, the odd moments of f are those of the inflow.
 
-    P_N's entering waves take the sizes that meet it, and its leaving waves are extrapolated.
+    P_N's entering waves take the sizes that meet it, and its leaving waves are the last cell's.
     """
 
     def __init__(self, wall: Inflow, inward: int, like: Tensor) -> None:
@@ -61,7 +59,6 @@ class OpenWall(Boundary):
         lift = entering @ np.linalg.inv(marshak @ entering)
         self.entering = like.new_tensor(lift @ marshak)
         self.from_inflow = like.new_tensor(lift @ tests)
-        self.extrapolation = like.new_tensor(_EXTRAPOLATION)
         self.intensity, self.v = wall.intensity, like.new_tensor(v[:, None])
         self.brightest = like.new_zeros(())
 
@@ -69,5 +66,5 @@ class OpenWall(Boundary):
         given = self.intensity(self.v, t) if callable(self.intensity) else self.intensity
         inflow = torch.as_tensor(given).to(inside) * torch.ones_like(self.v)
         self.brightest = torch.maximum(self.brightest, inflow.detach().abs().max())
-        leaving = inside @ self.extrapolation
-        return leaving - self.entering @ (leaving + inside) + 2 * self.from_inflow @ inflow
+        last = inside[..., :1]
+        return (last - self.entering @ last + self.from_inflow @ inflow).expand_as(inside)
