@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from closure.observations.divergence import TENSOR
-from closure.problems.pressure_fields import FIELDS, PUBLISHED_ERRORS
-from closure.training.pressure.runs import DirectRun, PinnRun
+from closure.equations.euler import TENSOR
+from closure.pressure.examples import FIELDS, PUBLISHED_ERRORS
+from closure.pressure.runs import DirectRun, PinnRun
 
 SEEDS = 5
 

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import torch
 from read_sensors import peak_bytes
 
-from closure.models.pressure.direct import solve_pressure
-from closure.problems.pressure_fields import FIELDS
-from closure.training.pressure.pinn import PinnModule, train
-from closure.training.pressure.runs import STEPS
+from closure.pressure.direct import solve_pressure
+from closure.pressure.examples import FIELDS
+from closure.pressure.pinn import PinnModule, train
+from closure.pressure.runs import STEPS
 
 
 def timed(label: str, work: Callable[[], object]) -> tuple[float, float]:

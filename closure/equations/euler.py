@@ -9,6 +9,9 @@ from closure.errors import require, require_at_least
 from closure.numerics.compilation import stored
 from closure.numerics.law import BalanceLaw
 
+# The independent entries of the pressure tensor in two dimensions.
+TENSOR = ("p11", "p12", "p22")
+
 
 @dataclass(frozen=True)
 class Euler(BalanceLaw):

@@ -8,11 +8,10 @@ import torch
 
 from closure.errors import require
 from closure.numerics.grid import Grid
-from closure.observations.divergence import mesh
+from closure.numerics.points import mesh, tensor_divergence
 from closure.problems.anisotropic_flow import AnisotropicFlow
 from closure.problems.base import Settings
 from closure.problems.euler2d import PlanarFlow
-from closure.problems.pressure_fields import tensor_divergence
 from closure.store.layout import Layout
 
 HEAT_FLUX = "reference_heat_flux_divergence"

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from closure.errors import require
-from closure.problems.pressure_fields import partial_derivative
+from closure.numerics.points import partial_derivative
 
 _MOMENTUM = np.array([[0.6], [0.3]])
 _MOMENTUM_FLUX = np.array([[1.6], [0.3], [1.0]])

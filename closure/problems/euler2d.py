@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from scipy.interpolate import make_interp_spline
 
-from closure.equations.euler import Euler
+from closure.equations.euler import TENSOR, Euler
 from closure.errors import require
 from closure.numerics.sampling import sampling_matrix
 from closure.observations.checks import fit_to_domain
 from closure.observations.conditioning import condition
-from closure.observations.divergence import TENSOR
 from closure.observations.interpolants import Spline
 from closure.observations.records import Observations
 from closure.problems.balance_law import BalanceLawProblem

@@ -1,5 +1,5 @@
 # The pressure tensor from its divergence by a physics-informed network; see docs/pressure.md.
-_target_: closure.training.pressure.runs.PinnRun
+_target_: closure.pressure.runs.PinnRun
 example: paper # without data=: paper, channel, shear_layer, blast or airy
 sample: 0 # the run of a store
 frame: -1 # the last

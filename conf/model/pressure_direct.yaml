@@ -1,5 +1,5 @@
 # The pressure tensor from its divergence by a linear solve; see docs/pressure.md.
-_target_: closure.training.pressure.runs.DirectRun
+_target_: closure.pressure.runs.DirectRun
 example: paper # without data=: paper, channel, shear_layer, blast or airy
 sample: 0 # the run of a store
 frame: -1 # the last

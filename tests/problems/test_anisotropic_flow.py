@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from closure.numerics.points import tensor_divergence
 from closure.problems.anisotropic_flow import AnisotropicFlow
-from closure.problems.pressure_fields import tensor_divergence
 
 POINTS = np.random.default_rng(0).uniform(-1, 1, (2000, 2))
 

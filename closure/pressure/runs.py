@@ -10,18 +10,18 @@ import numpy as np
 import torch
 
 from closure.errors import require, require_at_least, require_positive
-from closure.evaluation.pressure_figures import draw_losses
-from closure.models.pressure.direct import check_scale, solve_pressure
-from closure.models.pressure.heat_flux import check_gamma, require_flow
 from closure.numerics.devices import resolve_device
-from closure.observations.divergence import DivergenceData
-from closure.problems.pressure_fields import PAPER_POINTS
+from closure.pressure import results
+from closure.pressure.case import Case, example_case
+from closure.pressure.data import DivergenceData
+from closure.pressure.direct import check_scale, solve_pressure
+from closure.pressure.examples import PAPER_POINTS
+from closure.pressure.figures import draw_losses
+from closure.pressure.from_file import file_case
+from closure.pressure.from_store import is_store, store_case
+from closure.pressure.heat_flux import check_gamma, require_flow
+from closure.pressure.loss import Regulariser
 from closure.store.limits import require_memory
-from closure.training.pressure import results
-from closure.training.pressure.case import Case, example_case
-from closure.training.pressure.from_file import file_case
-from closure.training.pressure.from_store import is_store, store_case
-from closure.training.pressure.loss import Regulariser
 
 STEPS = {"default": 100, "paper": 2000}
 
@@ -170,7 +170,7 @@ class PinnRun(PressureRun):
         self._require_memory(method)
         case = self._load(data, self.points)
         # Lightning takes seconds to import, which the direct solve and bad input are spared.
-        from closure.training.pressure.pinn import PinnModule, thin, train
+        from closure.pressure.pinn import PinnModule, thin, train
 
         thinned = thin(case.data, self.points, np.random.default_rng(seed))
         progress = out / self._progress_name(thinned, method, seed)

@@ -4,8 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
+from closure.equations.euler import TENSOR
 from closure.numerics.norms import relative_l1
-from closure.observations.divergence import TENSOR
 
 # A component below this fraction of the whole tensor is zero but for round-off.
 _VANISHING = 1e-10

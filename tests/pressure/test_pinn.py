@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import torch
 
-from closure.evaluation.pressure_errors import tensor_errors
-from closure.models.pressure.helmholtz import potential_gradients
-from closure.observations.divergence import mesh
-from closure.problems.pressure_fields import FIELDS
-from closure.training.pressure.pinn import PinnModule, thin, train
+from closure.numerics.points import mesh
+from closure.pressure.errors import tensor_errors
+from closure.pressure.examples import FIELDS
+from closure.pressure.helmholtz import potential_gradients
+from closure.pressure.pinn import PinnModule, thin, train
 
 
 def seeded(data, **options):
@@ -57,7 +57,7 @@ def test_the_papers_method_stops_at_the_first_small_change():
 
 
 def test_the_default_method_goes_on_after_a_small_change(monkeypatch):
-    monkeypatch.setattr("closure.training.pressure.pinn.TOLERANCE", 1.0)
+    monkeypatch.setattr("closure.pressure.pinn.TOLERANCE", 1.0)
     module = seeded(FIELDS["paper"].observe(6), width=4, depth=1)
     train(module, 5)
     assert len(module.losses) == 5

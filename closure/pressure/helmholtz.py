@@ -4,7 +4,8 @@ import numpy as np
 from scipy.fft import dstn
 from scipy.interpolate import RBFInterpolator
 
-from closure.observations.divergence import Readings, mesh
+from closure.numerics.points import mesh
+from closure.pressure.data import Readings
 
 _CELLS = 96
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from closure.errors import InputError
-from closure.models.pressure.heat_flux import heat_flux_divergence
 from closure.numerics.norms import relative_l1
-from closure.observations.divergence import mesh
+from closure.numerics.points import mesh
+from closure.pressure.heat_flux import heat_flux_divergence
 from closure.problems.anisotropic_flow import AnisotropicFlow
 
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from closure.models.pressure.network import PressureNetwork
-from closure.problems.pressure_fields import FIELDS
+from closure.pressure.examples import FIELDS
+from closure.pressure.network import PressureNetwork
 
 
 @pytest.mark.parametrize("activation", ["sin", "tanh"])

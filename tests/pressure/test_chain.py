@@ -14,12 +14,11 @@ from closure.cli.building import build
 from closure.errors import InputError
 from closure.generation.driver import generate
 from closure.numerics.norms import relative_l1
-from closure.observations.divergence import mesh
+from closure.numerics.points import mesh, tensor_divergence
+from closure.pressure.from_store import store_case
+from closure.pressure.runs import DirectRun, PinnRun
 from closure.problems.anisotropic_flow import AnisotropicFlow
-from closure.problems.pressure_fields import tensor_divergence
 from closure.resources import shipped
-from closure.training.pressure.from_store import store_case
-from closure.training.pressure.runs import DirectRun, PinnRun
 
 
 def generated(folder, name, **changes):

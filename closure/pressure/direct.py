@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from closure.errors import require
-from closure.models.pressure.basis import KernelBasis
-from closure.models.pressure.evidence import LEAST_NOISE, DirectSolution, NormalEquations
-from closure.observations.divergence import DivergenceData, Readings
+from closure.pressure.basis import KernelBasis
+from closure.pressure.data import DivergenceData, Readings
+from closure.pressure.evidence import LEAST_NOISE, DirectSolution, NormalEquations
 
 _SCALES = 0.8 * 2.0 ** (-np.arange(9) / 2)
 _SELECTION_FRAMES = 5

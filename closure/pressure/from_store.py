@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from closure.errors import InputError, require
-from closure.observations.divergence import DivergenceData, Readings, mesh
+from closure.numerics.points import mesh
+from closure.pressure.case import Case, Flow, frame_index
+from closure.pressure.data import DivergenceData, Readings
 from closure.store import Status, open_store
 from closure.store.limits import require_memory
 from closure.store.reader import read_header
-from closure.training.pressure.case import Case, Flow, frame_index
 
 STATE = ("rho", "rho_u", "rho_v")
 _WALLS = ("boundary_pressure_x", "boundary_pressure_y")

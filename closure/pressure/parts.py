@@ -6,7 +6,7 @@ size for p11, p12 and p22 they would take an isotropic peak for a partly anisotr
 
 import numpy as np
 
-from closure.observations.divergence import DivergenceData
+from closure.pressure.data import DivergenceData
 
 # (p11, p12, p22) from (s, a, b).
 TO_TENSOR = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0], [1.0, -1.0, 0.0]])

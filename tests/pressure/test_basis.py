@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from closure.models.pressure.basis import KernelBasis, Sampler, slope_products
-from closure.observations.divergence import Readings, mesh
+from closure.numerics.points import mesh
+from closure.pressure.basis import KernelBasis, Sampler, slope_products
+from closure.pressure.data import Readings
 
 DOMAIN = np.array([[-1.0, 2.0], [0.5, 1.5]])
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vmap
 
-from closure.models.pressure.helmholtz import potential_gradients
-from closure.observations.divergence import DivergenceData
+from closure.pressure.data import DivergenceData
+from closure.pressure.helmholtz import potential_gradients
 
 Regulariser = Literal["gradient", "helmholtz"]
 

@@ -5,25 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from closure.observations.divergence import DivergenceData, Readings, mesh
+from closure.numerics.points import mesh, tensor_divergence
+from closure.pressure.data import DivergenceData, Readings
 
 PUBLISHED_ERRORS = {"p11": 1.54e-3, "p12": 7.05e-3, "p22": 1.51e-3}
 PAPER_POINTS = 30
 
 Components = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-def partial_derivative(
-    function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, axis: int
-) -> np.ndarray:
-    """The derivative of an analytic function of points (point, 2), exact by the complex step."""
-    step = 1e-30
-    return function(points + 1j * step * np.eye(2)[axis]).imag / step
-
-
-def tensor_divergence(tensor: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-    """∇·P (2, point) of an analytic function that returns p11, p12 and p22 as (3, point)."""
-    return partial_derivative(tensor, points, 0)[:2] + partial_derivative(tensor, points, 1)[1:]
 
 
 @dataclass(frozen=True)

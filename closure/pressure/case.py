@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from closure.errors import require
-from closure.observations.divergence import DivergenceData, Readings, mesh
-from closure.problems.pressure_fields import FIELDS, PUBLISHED_ERRORS
+from closure.numerics.points import mesh
+from closure.pressure.data import DivergenceData, Readings
+from closure.pressure.examples import FIELDS, PUBLISHED_ERRORS
 
 OUTPUT_POINTS = 101
 

@@ -5,12 +5,13 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from closure.errors import InputError
-from closure.evaluation.pressure_errors import tensor_errors
-from closure.models.pressure.basis import KernelBasis, Sampler
-from closure.models.pressure.direct import solve_pressure
-from closure.models.pressure.evidence import NormalEquations
-from closure.observations.divergence import Readings, mesh
-from closure.problems.pressure_fields import FIELDS, PressureField, tensor_divergence
+from closure.numerics.points import mesh, tensor_divergence
+from closure.pressure.basis import KernelBasis, Sampler
+from closure.pressure.data import Readings
+from closure.pressure.direct import solve_pressure
+from closure.pressure.errors import tensor_errors
+from closure.pressure.evidence import NormalEquations
+from closure.pressure.examples import FIELDS, PressureField
 
 HALF_OF_PUBLISHED = {"p11": 1.54e-3 / 2, "p12": 7.05e-3 / 2, "p22": 1.51e-3 / 2}
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from closure.problems.pressure_fields import FIELDS
+from closure.pressure.examples import FIELDS
 
 
 def test_the_papers_example_is_observed_as_published():

@@ -8,16 +8,10 @@ import numpy as np
 from closure.errors import require
 from closure.numerics.grid import AXIS_NAMES
 
-TENSOR = ("p11", "p12", "p22")
 MIN_DIVERGENCE_POINTS = 16
 MIN_WALL_POINTS = 3
 # As a fraction of the side; it allows for coordinates that were rounded when saved.
 WALL_TOLERANCE = 1e-3
-
-
-def mesh(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The points (x.size * y.size, 2) of a tensor grid, with y running fastest."""
-    return np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
 @dataclass(frozen=True)

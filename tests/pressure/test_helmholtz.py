@@ -1,8 +1,9 @@
 import numpy as np
 
-from closure.models.pressure.helmholtz import potential_gradients
 from closure.numerics.norms import relative_l1
-from closure.observations.divergence import Readings, mesh
+from closure.numerics.points import mesh
+from closure.pressure.data import Readings
+from closure.pressure.helmholtz import potential_gradients
 
 
 def test_solves_both_poisson_problems():

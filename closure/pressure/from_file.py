@@ -4,12 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
+from closure.equations.euler import TENSOR
 from closure.errors import InputError, require
-from closure.observations.divergence import TENSOR, DivergenceData, Readings
 from closure.observations.readers import Table, read_table
 from closure.observations.readers.table import require_within_limit
-from closure.training.pressure.case import Case, Flow, even_axes, frame_index
-from closure.training.pressure.from_store import STATE
+from closure.pressure.case import Case, Flow, even_axes, frame_index
+from closure.pressure.data import DivergenceData, Readings
+from closure.pressure.from_store import STATE
 
 DIVERGENCE = ("div_x", "div_y")
 REFERENCE = tuple(f"reference_{name}" for name in TENSOR)
@@ -17,7 +18,8 @@ REFERENCE = tuple(f"reference_{name}" for name in TENSOR)
 
 def file_case(path: Path, frame: int, with_flow: bool, columns: dict[str, str] | None) -> Case:
     """The readings in `path`. The domain is the smallest rectangle that holds them all."""
-    frames = _Frames(_read(path, columns))
+    quantities = DIVERGENCE + TENSOR + STATE + REFERENCE
+    frames = _Frames(read_table(path, ("t", "x", "y"), quantities, columns, optional=("t",)))
     frame = frame_index(frame, len(frames.times), str(path))
     used = slice(None) if with_flow else slice(frame, frame + 1)
     divergence, pressure = frames.readings(DIVERGENCE, used), frames.readings(TENSOR, used)
@@ -42,16 +44,6 @@ def file_case(path: Path, frame: int, with_flow: bool, columns: dict[str, str] |
         reference if len(reference.points) else None,
         _flow(frames, divergence) if with_flow else None,
     )
-
-
-def _read(path: Path, columns: dict[str, str] | None) -> Table:
-    quantities = DIVERGENCE + TENSOR + STATE + REFERENCE
-    try:
-        return read_table(path, ("t", "x", "y"), quantities, columns)
-    except InputError as error:
-        if "no column is named t." not in str(error):
-            raise
-    return read_table(path, ("x", "y"), quantities, columns)
 
 
 class _Frames:

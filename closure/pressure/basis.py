@@ -6,7 +6,7 @@ its covariance. Each is a product f(x) g(y), which keeps the cost nearly free of
 
 import numpy as np
 
-from closure.observations.divergence import Readings
+from closure.pressure.data import Readings
 
 # Modes weaker than this, relative to the strongest, are lost in the normal equations' round-off.
 WEAKEST_MODE = 1e-8

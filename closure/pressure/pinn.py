@@ -14,11 +14,11 @@ from torch import Tensor, nn
 
 from closure.errors import require
 from closure.models.loading import read_checkpoint, write_checkpoint
-from closure.models.pressure.network import PressureNetwork
-from closure.models.pressure.parts import typical_variation
-from closure.observations.divergence import DivergenceData, Readings
-from closure.training.pressure.levenberg_marquardt import LevenbergMarquardt
-from closure.training.pressure.loss import Regulariser, data_terms, penalty_term
+from closure.pressure.data import DivergenceData, Readings
+from closure.pressure.levenberg_marquardt import LevenbergMarquardt
+from closure.pressure.loss import Regulariser, data_terms, penalty_term
+from closure.pressure.network import PressureNetwork
+from closure.pressure.parts import typical_variation
 from closure.training.stage import TERMINATED, contained
 
 # The paper trains until the loss changes by less than this fraction in a step.

@@ -9,17 +9,18 @@ import xarray as xr
 from omegaconf import OmegaConf
 
 from closure.cli.building import build
+from closure.equations.euler import TENSOR
 from closure.errors import InputError
-from closure.models.pressure.network import PressureNetwork
 from closure.numerics.norms import relative_l1
-from closure.observations.divergence import TENSOR, mesh
+from closure.numerics.points import mesh, tensor_divergence
+from closure.pressure import results
+from closure.pressure.examples import FIELDS
+from closure.pressure.from_file import file_case
+from closure.pressure.network import PressureNetwork
+from closure.pressure.pinn import PinnModule
+from closure.pressure.runs import DirectRun, PinnRun
 from closure.problems.anisotropic_flow import AnisotropicFlow
-from closure.problems.pressure_fields import FIELDS, tensor_divergence
 from closure.resources import shipped
-from closure.training.pressure import results
-from closure.training.pressure.from_file import file_case
-from closure.training.pressure.pinn import PinnModule
-from closure.training.pressure.runs import DirectRun, PinnRun
 
 FIELD = FIELDS["channel"]
 

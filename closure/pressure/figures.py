@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from closure.observations.divergence import Readings
+from closure.pressure.data import Readings
 
 
 def draw_fields(

@@ -14,16 +14,18 @@ import xarray as xr
 from rich.console import Console
 from rich.table import Table
 
+from closure.equations.euler import TENSOR
 from closure.errors import require
-from closure.evaluation.pressure_errors import Reconstruction, tensor_errors
-from closure.evaluation.pressure_figures import draw_fields, draw_heat_flux
-from closure.models.pressure.heat_flux import heat_flux_divergence
 from closure.numerics.norms import relative_l1
-from closure.observations.divergence import TENSOR, Readings, mesh
+from closure.numerics.points import mesh
 from closure.outputs.console import say
 from closure.outputs.files import METRICS
+from closure.pressure.case import Case, Flow
+from closure.pressure.data import Readings
+from closure.pressure.errors import Reconstruction, tensor_errors
+from closure.pressure.figures import draw_fields, draw_heat_flux
+from closure.pressure.heat_flux import heat_flux_divergence
 from closure.store.schema import METADATA
-from closure.training.pressure.case import Case, Flow
 from closure.training.run_folder import CONFIG, write_json
 
 CHECKPOINT = "pinn.ckpt"

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky
 from scipy.linalg.lapack import dtrtri
 
-from closure.models.pressure.basis import KernelBasis, Sampler, slope_products
-from closure.models.pressure.parts import TO_TENSOR, typical_variation
-from closure.observations.divergence import DivergenceData
+from closure.pressure.basis import KernelBasis, Sampler, slope_products
+from closure.pressure.data import DivergenceData
+from closure.pressure.parts import TO_TENSOR, typical_variation
 
 # The least weight of the prior beside the data's strongest term that a Cholesky factor resolves.
 _ROUND_OFF = 1e-14

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from closure.models.pressure.parts import TO_TENSOR, typical_variation
-from closure.observations.divergence import DivergenceData
+from closure.pressure.data import DivergenceData
+from closure.pressure.parts import TO_TENSOR, typical_variation
 
 _LEAST_STRESS = 1e-2
 

@@ -1,1 +1,0 @@
-"""The runs of the two pressure models: their inputs, fitting and results."""
