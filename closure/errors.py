@@ -26,3 +26,10 @@ def require_at_least(minimum: float, **values: float) -> None:
             minimum <= value < math.inf,
             f"{name} is {value}; it must be finite and at least {minimum}.",
         )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether the host or a GPU ran out of memory. Torch says so in a RuntimeError."""
+    signs = ("out of memory", "can't allocate memory", "alloc_failed")
+    from_torch = isinstance(error, RuntimeError) and any(s in str(error).lower() for s in signs)
+    return from_torch or isinstance(error, MemoryError) or "OutOfMemory" in type(error).__name__

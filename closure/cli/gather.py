@@ -2,7 +2,6 @@
 
 import argparse
 import fnmatch
-import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,10 +16,10 @@ from rich.text import Text
 
 from closure.cli.running import bare_errors
 from closure.cli.sweeps import JOB_RECORD
-from closure.errors import InputError, require
+from closure.errors import require
 from closure.generation.reporting import report_folder
 from closure.outputs.console import say
-from closure.outputs.files import METRICS
+from closure.outputs.files import METRICS, read_json
 from closure.outputs.provenance import leaves
 
 METRICS_PER_TABLE = 4
@@ -60,7 +59,7 @@ def read_sweep(sweep: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     )
     parameters, metrics = [], []
     for file in records:
-        record = _read_json(file)
+        record = read_json(file)
         parameters.append(record.get("parameters", {}))
         metrics.append(_read_metrics(file.parent / record["out"]) if record.get("finished") else {})
     require(any(metrics), f"No job of {sweep} has finished. Run the sweep's command again.")
@@ -149,12 +148,5 @@ def _read_metrics(out: Path) -> dict[str, float]:
     out = out.resolve()
     for file in (out / METRICS, report_folder(out) / METRICS):
         if file.is_file():
-            return {key: n for key, n in leaves(_read_json(file)) if type(n) in (int, float)}
+            return {key: n for key, n in leaves(read_json(file)) if type(n) in (int, float)}
     return {}
-
-
-def _read_json(file: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(file.read_bytes()))
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{file} is damaged. Delete it and run the sweep again.") from error

@@ -17,10 +17,10 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from closure.cli.sweeps import Sweep
-from closure.errors import InputError
+from closure.errors import InputError, is_out_of_memory
 from closure.resources import shipped
 
-USER_ERRORS = (InputError, HydraException, OmegaConfBaseException, YAMLError, OSError, MemoryError)
+USER_ERRORS = (InputError, HydraException, OmegaConfBaseException, YAMLError, OSError)
 FULL_ERROR = "HYDRA_FULL_ERROR"
 INTERRUPTED = 130
 
@@ -70,12 +70,10 @@ def bare_errors(show_tracebacks: bool = False) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        print(
-            "Interrupted. Run the same command, without overwrite=true, to resume.", file=sys.stderr
-        )
+        print("Interrupted. Run the same command to resume.", file=sys.stderr)
         raise SystemExit(INTERRUPTED) from None
-    except USER_ERRORS as error:
-        if show_tracebacks:
+    except Exception as error:
+        if show_tracebacks or not (isinstance(error, USER_ERRORS) or is_out_of_memory(error)):
             raise
         print(f"Error: {_explain(error)}", file=sys.stderr)
         raise SystemExit(1) from None
@@ -100,8 +98,11 @@ def _resolve(config: DictConfig) -> Any:
 
 def _explain(error: BaseException) -> str:
     text = str(error).strip()
-    if isinstance(error, MemoryError):
-        return f"Out of memory. {text} Lower the batch size or the resolution."
+    if is_out_of_memory(error):
+        return (
+            f"Out of memory ({text.partition('. ')[0]}). Lower `batch_size`, the resolution or "
+            "the model's size, or use another `device`."
+        )
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} has no value. Add {error.full_key}=… to the command."
     if isinstance(error, OmegaConfBaseException):

@@ -17,6 +17,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from closure.errors import require
+from closure.outputs.files import local_path
 
 JOB_RECORD = "job.json"
 # Keys that say how to run, not what: changing them still resumes the same sweep.
@@ -49,7 +50,7 @@ class Sweep:
         fixed = {o.key_or_group for o in self._overrides() if not o.is_sweep_override()}
         swept = {o.key_or_group: _value(o) for o in overrides if o.key_or_group not in fixed}
         require(isinstance(config.out, str), f"out is {config.out!r}; it must be a path.")
-        out = Path(config.out).expanduser()
+        out = local_path(config.out)
         if any(override.key_or_group == "out" for override in overrides):
             template = OmegaConf.to_container(config)["out"]  # type: ignore[index, call-overload]
             unnamed = {k: v for k, v in swept.items() if k != "out" and f"${{{k}}}" not in template}

@@ -1,8 +1,10 @@
 """Computes one batch of runs and writes its chunks, in this process or on a worker."""
 
 import traceback
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +12,22 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from closure.errors import InputError, require
+from closure.errors import InputError, is_out_of_memory, require
+from closure.generation.shots import on_frames
 from closure.numerics.devices import resolve_device
+from closure.observations.readers import Shot
 from closure.problems.base import Problem, Settings
-from closure.store.layout import Failure, Layout, Run
+from closure.store.layout import Failure, Layout, Run, same_axis
 from closure.store.reader import read_header
+from closure.store.schema import RUN_TIME
 from closure.store.writer import write_runs
 
 # NumPy's LinAlgError is a ValueError, and so is SciPy's complaint about a non-finite array.
 NUMERICAL_ERRORS = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
-MAX_REASON_LENGTH = 300
+MAX_REASON_LENGTH = 1000
 
-Outcomes = dict[int, str | None]
-"""For each run, None if it is complete, or the reason why it failed."""
+Outcomes = dict[int, str | dict[str, str]]
+"""For each run, the reason why it failed, or its texts if it is complete."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,14 @@ class Batch:
 
     samples: range
     wanted: tuple[int, ...]
+    shot: Shot | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker gets the readings themselves: it may not see the file, which may hold more."""
+        if self.shot is None:
+            return vars(self)
+        readings = self.shot.read()
+        return {**vars(self), "shot": Shot(self.shot.name, partial(copy, readings))}
 
 
 def pending_batches(pending: np.ndarray, batch_size: int) -> list[Batch]:
@@ -49,54 +62,97 @@ def pending_batches(pending: np.ndarray, batch_size: int) -> list[Batch]:
 
 @dataclass(frozen=True)
 class BatchJob:
-    """All that a process needs to fill batches of one store."""
+    """All that a process needs to fill batches of one store.
+
+    Attributes:
+        layout: the problem's.
+        stored: the store's, which may have fewer variables if an earlier release began it.
+    """
 
     problem: Problem
     settings: Settings
     layout: Layout
+    stored: Layout
     path: Path
     header: dict[str, Any]
 
     def __call__(self, batch: Batch) -> Outcomes:
         self._require_same_store()
         settings = replace(self.settings, device=resolve_device(self.settings.device))
-        # NumPy's round-off depends on its thread count, which differs between here and a worker.
-        with threadpool_limits(1, user_api="blas"):
-            computed = dict(zip(batch.samples, self._run(batch.samples, settings), strict=True))
-        runs = {sample: self._checked(computed[sample]) for sample in batch.wanted}
+        try:
+            # NumPy's round-off depends on its thread count, which differs on a worker.
+            with threadpool_limits(1, user_api="blas"):
+                if batch.shot:
+                    computed = [self._run_shot(batch.samples, batch.shot, settings)]
+                else:
+                    computed = self._run(batch.samples, settings, self.layout)
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            raise InputError(_memory_advice(len(batch.samples), settings.device)) from error
+        runs = {n: self._finite(computed[batch.samples.index(n)]) for n in batch.wanted}
         # A worker can outlive the generation that sent it the batch.
         self._require_same_store()
         write_runs(self.path, {n: run for n, run in runs.items() if not isinstance(run, Failure)})
         return {
-            sample: run.reason[:MAX_REASON_LENGTH] if isinstance(run, Failure) else None
+            sample: (run.reason.strip() or "no reason was given")[:MAX_REASON_LENGTH]
+            if isinstance(run, Failure)
+            else {name: str(run[name]) for name in self.stored.texts if name in run}
             for sample, run in runs.items()
         }
 
-    def _run(self, samples: Sequence[int], settings: Settings) -> list[Run]:
+    def _run(self, samples: Sequence[int], settings: Settings, layout: Layout) -> list[Run]:
         try:
-            return self.problem.run(samples, settings)
+            runs = self.problem.run(samples, settings)
         except InputError:
             raise
         except NUMERICAL_ERRORS as error:
             if len(samples) == 1:
                 place = traceback.extract_tb(error.__traceback__)[-1].name
                 return [Failure(f"{type(error).__name__} in {place}: {error}")]
-        # The exception does not say whose fault it was, so each run is tried alone.
-        return [run for sample in samples for run in self._run([sample], settings)]
+            # The exception does not say whose fault it was, so each run is tried alone.
+            return [run for sample in samples for run in self._run([sample], settings, layout)]
+        for _, run in zip(samples, runs, strict=True):
+            if not isinstance(run, Failure):
+                self._require_shapes(run, layout)
+        return runs
 
-    def _checked(self, run: Run) -> Run:
-        if isinstance(run, Failure):
+    def _run_shot(self, samples: Sequence[int], shot: Shot, settings: Settings) -> Run:
+        """Whatever is wrong with a shot fails that shot alone."""
+        try:
+            settings = replace(settings, observations=shot.read(), shot=shot.name)
+            own = self.problem.layout(settings)
+            for name, values in self.stored.coordinates.items():
+                require(
+                    name == "time" or same_axis(values, own.coordinates.get(name, np.empty(0))),
+                    f"Its coordinate {name} differs from the other shots'. Give it its own store.",
+                )
+            lacking = self.stored.variables.keys() - {RUN_TIME, *own.variables}
+            require(not lacking, f"It gives no {', '.join(lacking)}. Give it its own store.")
+            [run] = self._run(samples, settings, own)
+        except InputError as error:
+            return Failure(str(error))
+        if isinstance(run, Failure) or "time" not in own.coordinates:
             return run
+        return on_frames(run, own, len(self.stored.coordinates["time"]))
+
+    def _require_shapes(self, run: Mapping[str, Any], layout: Layout) -> None:
         shapes = {name: tuple(np.shape(values)) for name, values in run.items()}
-        expected = {name: self.layout.shape(name) for name in self.layout.variables}
+        expected = {name: layout.shape(name) for name in layout.variables}
+        expected |= dict.fromkeys(layout.texts, ())
         require(
             shapes == expected,
             f"{type(self.problem).__name__}.run returned the shapes {shapes}, but its layout "
             f"declares {expected}. Make the two agree.",
         )
-        arrays = {name: np.asarray(values) for name, values in run.items()}
-        spoilt = [name for name, values in arrays.items() if not np.isfinite(values).all()]
-        return Failure(f"non-finite values in {', '.join(spoilt)}") if spoilt else arrays
+
+    def _finite(self, run: Run) -> Run:
+        if isinstance(run, Failure):
+            return run
+        spoilt = [
+            name for name in self.stored.variables if not np.isfinite(np.asarray(run[name])).all()
+        ]
+        return Failure(f"non-finite values in {', '.join(spoilt)}") if spoilt else run
 
     def _require_same_store(self) -> None:
         require(
@@ -104,3 +160,11 @@ class BatchJob:
             f"The store {self.path} is gone, replaced or out of this process's reach. "
             "On a cluster, put `out` on a file system that all workers share.",
         )
+
+
+def _memory_advice(runs: int, device: str) -> str:
+    if runs > 1:
+        remedy = f"Run the command again with batch_size={runs // 2}; the finished runs are kept."
+    else:
+        remedy = "`batch_size` cannot go below 1: lower the resolution, or use another `device`."
+    return f"Out of memory on {device}, in a batch of {runs}. {remedy}"

@@ -1,39 +1,36 @@
 """Fills a store with the runs of a problem, batch by batch, and resumes where it stopped."""
 
 import errno
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from closure.errors import InputError, require, require_at_least
-from closure.generation.batches import BatchJob, Outcomes, pending_batches
-from closure.generation.cluster import LOCAL, batch_map, require_cluster
-from closure.generation.reporting import report, report_folder
-from closure.generation.resuming import Existing, inspect_existing
-from closure.numerics.compilation import should_compile
+from closure.generation.cluster import LOCAL, require_cluster
+from closure.generation.filling import Generation
+from closure.generation.reporting import report
+from closure.generation.resuming import StoreResults
+from closure.generation.shots import Survey, digest_readings
 from closure.numerics.devices import resolve_device
-from closure.observations.readers import read_observations
+from closure.observations.readers import Shot, list_shots
+from closure.observations.readers.formats import describe as describe_source
+from closure.observations.readers.shots import Sources
 from closure.observations.records import Observations
-from closure.outputs.console import say
-from closure.outputs.files import METRICS
-from closure.outputs.provenance import describe, input_digests, leaves, package_versions
+from closure.outputs.digests import input_digests
+from closure.outputs.files import local_path
+from closure.outputs.folder import output_folder
+from closure.outputs.provenance import describe, leaves, package_versions
 from closure.problems.base import Method, Problem, Settings
-from closure.store.layout import Layout
-from closure.store.limits import folder_bytes, memory_bytes, require_disk, require_memory
-from closure.store.reader import open_store, read_header
-from closure.store.writer import StoreWriter, exclusive_writer
+from closure.store.reader import open_store
 
 # Any larger count of cells, frames, sensors or runs is refused before an array is made for it.
 MAX_COUNT = 10**7
-# A batch is computed in about this many times the memory that its stored variables take.
-WORKING_COPIES = 4
 
 
 def generate(
@@ -43,7 +40,7 @@ def generate(
     method: Method | None = None,
     samples: int | None = None,
     seed: int = 0,
-    observations: str | Path | xr.Dataset | None = None,
+    observations: Observations | Sources | None = None,
     columns: Mapping[str, str] | None = None,
     batch_size: int | None = None,
     device: str = "auto",
@@ -55,19 +52,26 @@ def generate(
     """Compute the runs of `problem` that the store `out` lacks, report on it, and return it.
 
     Args:
+        method: how sensors become fields; by default our best.
         samples: the number of runs; by default the problem's own. A larger number extends a store.
-        observations: measured readings, in place of the problem's synthetic ones.
+        seed: run n draws its random numbers from `default_rng([seed, n])`.
+        observations: measured readings, in place of the problem's synthetic ones. A folder, a
+            glob, a list or a file with a `run` column gives one run for each shot.
         columns: other names for the columns of `observations`.
         batch_size: runs computed together; by default the problem's own.
+        device: `auto`, `cpu`, `cuda` or `cuda:N`.
+        compile: whether to compile the solver's step; `auto` does when that saves time.
         cluster: `local`, or the address of a Dask scheduler.
-        overwrite: replace the store at `out` instead of continuing it.
+        overwrite: replace the store at `out`, once the new one is whole.
         console: where progress and tables go; `Console(quiet=True)` silences them.
+
+    Returns:
+        The store, as `open_store` gives it.
 
     Raises:
         InputError: for bad input, before any work; when the disk fails; when every run fails.
     """
-    console = console or Console()
-    out = Path(out).expanduser()
+    console, out = console or Console(), local_path(out)
     require(out.name not in ("", ".."), f"out is {out}; name a store, such as data/runs.zarr.")
     require_at_least(0, seed=seed)
     require_cluster(cluster)
@@ -77,57 +81,35 @@ def generate(
         # Remote workers resolve it themselves: they may have GPUs that this machine lacks.
         resolve_device(device)
     method = method or Method()
-    config = describe({"problem": problem, "method": method, "seed": seed})
-    count = _count_runs(problem, samples, measured=observations is not None)
+    config = {"problem": problem, "method": method, "seed": seed}
+    count = problem.default_samples if samples is None else samples
     batch_size = problem.default_batch_size if batch_size is None else batch_size
     require_at_least(1, samples=count, batch_size=batch_size)
-    _require_sane_counts({**config, "samples": count})
+    _require_sane_counts({**describe(config), "samples": count})
 
-    readings = _read(problem, observations, columns)
-    settings = Settings(
-        method, seed, device, observations=readings, batch_size=min(batch_size, count)
-    )
-    layout = problem.layout(settings)
-    batch_bytes = WORKING_COPIES * settings.batch_size * layout.run_bytes
-    require_memory(batch_bytes, "One batch", "Lower `batch_size` or the resolution.")
-    source = describe({"observations": readings and readings.source, "columns": columns})
+    settings, survey, inputs = Settings(method, seed, device), None, input_digests(config)
+    source, readings = _read(problem, observations, columns, samples)
+    if isinstance(readings, Observations):
+        settings, count = replace(settings, observations=readings), 1
+        inputs["observations"] = digest_readings(readings)
+    elif readings:
+        survey = Survey.of(readings, problem, settings, console)
+        settings, count, batch_size = survey.settings(settings), len(readings), 1
+    settings = replace(settings, batch_size=min(batch_size, count))
     header = {
-        **describe(layout.attributes),
-        "config": {**config, **source},
-        "inputs": input_digests(config, readings),
-        "seed": config["seed"],
+        "config": describe({**config, "observations": source, "columns": columns}),
+        "inputs": inputs,
+        "seed": describe(seed),
         "versions": package_versions(),
     }
-
-    tell = partial(say, console)
+    generation = Generation(problem, settings, survey, header, out, console)
+    results = StoreResults(inputs=inputs, samples=samples, survey=survey)
     try:
-        with exclusive_writer(out) as writer:
-            existing = None
-            if writer.occupied() and not overwrite:
-                existing = inspect_existing(writer.path, layout, header, samples, tell)
-            pending = _pending_runs(existing, count)
-            if pending.any():
-                _require_room(writer, int(pending.sum()) * layout.run_bytes, overwrite)
-                if existing:
-                    header = existing.header
-                    tell(f"Resuming {out}: {pending.sum()} of {pending.size} runs are left.")
-                seconds = problem.eager_seconds(settings, int(pending.sum()))
-                compiled = _decide_compilation(compile, seconds, existing, console)
-                header = {"compiled": compiled, **header}
-                header["config"] = {**header["config"], "samples": pending.size}
-                batches = pending_batches(pending, batch_size)
-                workers = min(len(batches), memory_bytes() // max(batch_bytes, 1))
-                with batch_map(cluster, workers, tell) as apply:
-                    (report_folder(out) / METRICS).unlink(missing_ok=True)
-                    _prepare(writer, layout, header, existing)
-                    settings = replace(settings, compiled=compiled)
-                    job = BatchJob(problem, settings, layout, writer.path, read_header(writer.path))
-                    _commit_all(writer, apply(job, batches), pending, console)
-            else:
-                tell(f"{out} is already complete (samples={pending.size}); nothing to do.")
-            writer.remove_partial_files()
-            store = open_store(writer.path, verify=False)
-            report(problem, store, out, console)
+        with output_folder(os.path.realpath(out), results, config, overwrite) as output:
+            generation.fill(output, count, batch_size, compile, cluster)
+            output.publish()
+            store = open_store(output.path, verify=False)
+            report(generation.problem, store, out, console)
             return store
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -136,16 +118,6 @@ def generate(
             f"Cannot write {out}: {error}. {remedy} and run the command again; "
             "the finished runs are kept."
         ) from error
-
-
-def _count_runs(problem: Problem, samples: int | None, measured: bool) -> int:
-    if not measured:
-        return problem.default_samples if samples is None else samples
-    require(
-        samples in (None, 1),
-        f"samples is {samples}, but a sensor file holds one run. Leave `samples` out.",
-    )
-    return 1
 
 
 def _require_sane_counts(config: Mapping[str, Any]) -> None:
@@ -158,70 +130,40 @@ def _require_sane_counts(config: Mapping[str, Any]) -> None:
 
 
 def _read(
-    problem: Problem, source: str | Path | xr.Dataset | None, columns: Mapping[str, str] | None
-) -> Observations | None:
+    problem: Problem,
+    source: Observations | Sources | None,
+    columns: Mapping[str, str] | None,
+    samples: int | None,
+) -> tuple[str | None, Observations | list[Shot] | None]:
+    """What to call `source`, and its one run's readings or else its shots, not yet read."""
     if source is None:
         require(not columns, "`columns` renames the columns of a file; give observations=FILE.")
-        return None
-
+        return None, None
     # Given the domain, the reader can name the row of a sensor that lies outside it.
     bounds = np.reshape(getattr(problem, "domain", ()), (-1, 2)).tolist()
     domain = bounds if len(bounds) == problem.dimensions() else None
-    return read_observations(source, problem.quantities(), problem.dimensions(), columns, domain)
+    require(
+        samples in (None, 1),
+        f"samples is {samples}, but each sensor file or shot holds one run. Leave `samples` out.",
+    )
+    name = source.source if isinstance(source, Observations) else describe_source(source)
+    given = _as_dataset(source) if isinstance(source, Observations) else source
+    shots = list_shots(given, problem.quantities(), problem.dimensions(), columns, domain)
+    is_one_run = len(shots) == 1 and shots[0].name == Path(describe_source(given)).name
+    return name, replace(shots[0].read(), source=name) if is_one_run else shots
 
 
-def _pending_runs(existing: Existing | None, count: int) -> np.ndarray:
-    known = existing.pending if existing else np.empty(0, dtype=bool)
-    return np.concatenate([known, np.ones(max(count - known.size, 0), dtype=bool)])
-
-
-def _require_room(writer: StoreWriter, needed: int, overwrite: bool) -> None:
-    reclaimed = 0
-    if overwrite and writer.occupied():
-        writer.require_replaceable()
-        reclaimed = folder_bytes(writer.path)
-    require_disk(writer.path, needed, reclaimed)
-
-
-def _decide_compilation(
-    choice: bool | Literal["auto"], seconds: float, existing: Existing | None, console: Console
-) -> bool:
-    """Compiled and eager steps round differently, so `auto` keeps to what began the store."""
-    if existing and choice == "auto":
-        compiled, _ = should_compile(bool(existing.header.get("compiled")), seconds)
-        line = f"Running {'compiled' if compiled else 'eagerly'}, as when this store was begun."
-    else:
-        compiled, line = should_compile(choice, seconds)
-    say(console, line)
-    return compiled
-
-
-def _prepare(
-    writer: StoreWriter, layout: Layout, header: dict[str, Any], existing: Existing | None
-) -> None:
-    samples = header["config"]["samples"]
-    if existing is None:
-        writer.create(layout, samples, header)
-        return
-    writer.extend(layout, samples, header)
-    if existing.damaged:
-        writer.reset(existing.damaged)
-
-
-def _commit_all(
-    writer: StoreWriter, finishing: Iterable[Outcomes], pending: np.ndarray, console: Console
-) -> None:
-    done = int((~pending).sum())
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=console, refresh_per_second=2) as progress:
-        bar = progress.add_task("Runs", total=pending.size, completed=done)
-        try:
-            for outcomes in finishing:
-                writer.commit(outcomes)
-                done += len(outcomes)
-                progress.update(bar, completed=done)
-        except InputError:
-            # An empty store would only stand in the way of the corrected command.
-            if not done:
-                writer.discard()
-            raise
+def _as_dataset(readings: Observations) -> xr.Dataset:
+    """Readings made by hand get the checks of a file's."""
+    expected = (len(readings.times), len(readings.names), len(readings.positions))
+    require(
+        np.shape(readings.values) == expected,
+        f"The observations' values have the shape {np.shape(readings.values)}; (frame, quantity, "
+        f"sensor) is {expected}. Transpose them.",
+    )
+    values = np.moveaxis(readings.values, 1, 0)
+    axes = np.reshape(readings.positions, (expected[2], -1)).T
+    return xr.Dataset(
+        {name: (("t", "sensor"), v) for name, v in zip(readings.names, values, strict=True)},
+        {"t": readings.times, **{x: ("sensor", v) for x, v in zip("xy", axes, strict=False)}},
+    )

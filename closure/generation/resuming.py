@@ -1,93 +1,97 @@
 """Decides whether a generation may continue an existing store, and what is left to do."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from closure.errors import InputError
+from closure.generation.shots import Survey
+from closure.outputs.folder import UNFINISHED, Results
 from closure.outputs.provenance import differences
-from closure.store.layout import Layout
+from closure.store.layout import Layout, same_axis
 from closure.store.reader import damaged_runs, open_store, read_header, summarise_damage
-from closure.store.schema import STATUS, Status
+from closure.store.schema import METADATA, SHOT, STATUS, Status
+from closure.store.writer import beside
 
-MAX_DIFFERENCES = 8
+# An array's folder holds its metadata or, if that is lost, its chunks.
+ARRAY_SIGNS = (METADATA, "c/0", "c.0", "c.0.0*")
 
 
 @dataclass(frozen=True)
-class Existing:
-    """A store that the generation continues.
+class StoreResults(Results):
+    """A store, as `output_folder` sees it. Its config is `problem`, `method` and `seed`.
 
     Attributes:
-        header: its attributes.
-        pending: for each of its runs, whether it is still to be computed.
-        damaged: the runs that are marked complete but cannot be read.
+        inputs: the checksums of the readings, files and functions.
+        samples: the number of runs that was asked for, if any.
     """
 
-    header: dict[str, Any]
-    pending: np.ndarray
-    damaged: list[int]
+    kind: str = "store"
+    inputs: Mapping[str, str] | None = None
+    samples: int | None = None
+    survey: Survey | None = None
+
+    def lock_file(self, out: Path) -> Path:
+        return beside(out, "lock")
+
+    def entries(self, folder: Path) -> list[Path]:
+        arrays = {file.parent for sign in ARRAY_SIGNS for file in folder.glob(f"*/{sign}")}
+        return [*folder.glob(METADATA), *sorted(a for a in arrays if not a.name.startswith("."))]
+
+    def require_replaceable(self, out: Path) -> None:
+        if out.is_file() or any(entry.name != UNFINISHED for entry in out.glob("*")):
+            read_header(out)
+
+    def record(self, folder: Path, config: Mapping[str, Any]) -> None:
+        """Nothing: the config is among the attributes with which a store is created."""
+
+    def changes(self, folder: Path, config: Mapping[str, Any]) -> list[str]:
+        store, header = open_store(folder, verify=False, partial=True), read_header(folder)
+        found = differences({key: header.get("config", {}).get(key) for key in config}, config)
+        stored, asked = header.get("inputs", {}), dict(self.inputs or {})
+        if header["format_version"] == 1:
+            # Format 1 has no checksums of functions, or of files without a suffix.
+            asked = {k: v for k, v in asked.items() if k in stored or k == "observations"}
+        found += [f"checksum of the contents of {line}" for line in differences(stored, asked)]
+        size = store.sizes["sample"]
+        if (SHOT in store.coords) != (self.survey is not None):
+            found.append("observations: a set of shots cannot share a store with other runs")
+        elif self.survey:
+            found += self.survey.changes(store)
+        elif self.samples is not None and self.samples < size:
+            found.append(f"samples: {size} in the store, {self.samples} now (it can only grow)")
+        return found
 
 
-def inspect_existing(
-    path: Path,
-    layout: Layout,
-    header: Mapping[str, Any],
-    samples: int | None,
-    say: Callable[[str], None],
-) -> Existing:
-    """Check the store at `path` against the `header` that a new store would get.
-
-    Raises:
-        InputError: it is no store, or it was made from another config or other inputs.
-    """
-    store = open_store(path, verify=False, partial=True)
-    stored = read_header(path)
+def unfinished_runs(path: Path, store: xr.Dataset, say: Callable[[str], None]) -> np.ndarray:
+    """For each run of the store at `path`, whether it is not yet written or is damaged."""
     status = store[STATUS].values
-    found = differences(_identity(stored), _identity(header))
-    if samples is not None and samples < status.size:
-        found.append(f"samples: {status.size} in the store, {samples} now (it can only grow)")
-    if found := found or _layout_differences(store, layout):
-        if len(found) > MAX_DIFFERENCES:
-            found[MAX_DIFFERENCES:] = [f"and {len(found) - MAX_DIFFERENCES} more"]
-        raise InputError(
-            f"The store {path} exists and was made with a different config:\n  "
-            + "\n  ".join(found)
-            + "\nChoose another `out`, or replace the store with overwrite=true."
-        )
     pending = status == Status.PENDING
     if damage := damaged_runs(path, status):
         say(f"The store is damaged: {summarise_damage(damage)}. Recomputing what is lost.")
         pending[list(damage)] = True
-    if changed := differences(stored.get("versions", {}), header["versions"]):
-        say(f"Other versions began this store ({'; '.join(changed)}); new runs may differ.")
-    return Existing(stored, pending, list(damage))
+    return pending
 
 
-def _identity(header: Mapping[str, Any]) -> dict[str, Any]:
-    """What decides a run's values. Readings count by their content, not by their file's name."""
-    config = header.get("config", {})
-    inputs = header.get("inputs", {})
-    return {
-        **{key: config.get(key) for key in ("problem", "method", "seed")},
-        **{f"checksum of the contents of {key}": digest for key, digest in inputs.items()},
-    }
+def stored_layout(store: xr.Dataset, layout: Layout) -> tuple[Layout, list[str]]:
+    """The part of `layout` that `store` has, and what in the store `layout` cannot fill.
 
-
-def _layout_differences(store: xr.Dataset, layout: Layout) -> list[str]:
-    """The same config can give another layout once the problem's code has changed."""
-    stored = {str(name): array.dims[1:] for name, array in store.items() if name != STATUS}
-    found = differences(stored, {name: tuple(dims) for name, dims in layout.variables.items()})
-    for name, values in layout.coordinates.items():
-        if name not in store.coords or not _same_axis(store[name].values, np.asarray(values)):
-            found.append(f"the coordinate {name} has other values")
-    return found
-
-
-def _same_axis(stored: np.ndarray, asked: np.ndarray) -> bool:
-    if stored.shape == asked.shape and stored.dtype.kind == asked.dtype.kind == "f":
-        return np.allclose(stored, asked, rtol=0, atol=1e-12 * np.abs(asked).max())
-    return stored.tolist() == asked.tolist()
+    A store keeps the variables with which it was begun, though the problem has gained others.
+    """
+    stored = {str(name): list(array.dims[1:]) for name, array in store.items() if name != STATUS}
+    variables = {name: tuple(dims) for name, dims in layout.variables.items() if name in stored}
+    found = differences(stored, variables)
+    used = {dimension for dimensions in variables.values() for dimension in dimensions}
+    coordinates = {k: v for k, v in layout.coordinates.items() if k in used or k in store.coords}
+    if SHOT in store.coords and "time" in store.coords:
+        coordinates["time"] = store["time"].values
+    texts = tuple(name for name in layout.texts if name in store.coords)
+    found += [
+        f"the coordinate {name} has other values"
+        for name, values in coordinates.items()
+        if name not in store.coords or not same_axis(store[name].values, values)
+    ]
+    return replace(layout, coordinates=coordinates, variables=variables, texts=texts), found

@@ -19,7 +19,6 @@ from closure.outputs.provenance import describe, differences
 CONFIG = "config.json"
 # A replacement's folder takes these names in turn, so a kill between any two steps is harmless.
 UNFINISHED, WHOLE, ARRIVING = ".replacement", ".replacement-whole", ".replacement-arriving"
-REMEDY = "Choose another `out`, or replace it with overwrite=true (--overwrite)."
 MAX_DIFFERENCES = 8
 
 
@@ -88,6 +87,17 @@ class Output:
         """Whether the metrics, which are written last, are there."""
         return (self.path / METRICS).is_file()
 
+    def require_same(self, changes: list[str]) -> None:
+        """Refuse to go on with the results that are there, if `changes` lists any."""
+        listing = "".join(f"\n  {change}" for change in changes[:MAX_DIFFERENCES])
+        if changes[MAX_DIFFERENCES:]:
+            listing += f"\n  and {len(changes) - MAX_DIFFERENCES} more"
+        require(
+            not changes,
+            f"{self.out} holds a {self.results.kind} with a different config:{listing}\n"
+            "Choose another `out`, or replace it with overwrite=true (--overwrite).",
+        )
+
     def publish(self) -> None:
         """Let a finished replacement take the old results' place. Leaving the block does so."""
         if self.path != self.out:
@@ -124,20 +134,18 @@ def output_folder(
         # An overwrite may have been killed while it moved its results into place.
         output.publish()
         results.require_replaceable(out)
-        if results.entries(replacement) and not results.changes(replacement, config):
+        begun, resumable = results.entries(replacement), False
+        with suppress(InputError):
+            resumable = bool(begun) and not results.changes(replacement, config)
+        if resumable:
             output.path = replacement
-        elif overwrite:
-            if replacement.exists():
+        elif overwrite or (begun and not results.entries(out)):
+            output.path = replacement
+            if overwrite and replacement.exists():
                 shutil.rmtree(replacement)
-            output.path = replacement
-        if not results.entries(output.path):
+        if results.entries(output.path):
+            output.require_same(results.changes(output.path, config))
+        else:
             results.record(output.path, config)
-        elif changes := results.changes(output.path, config):
-            if len(changes) > MAX_DIFFERENCES:
-                changes[MAX_DIFFERENCES:] = [f"and {len(changes) - MAX_DIFFERENCES} more"]
-            listing = "".join(f"\n  {change}" for change in changes)
-            raise InputError(
-                f"{out} holds a {results.kind} with a different config:{listing}\n{REMEDY}"
-            )
         yield output
         output.publish()

@@ -16,22 +16,26 @@ LEASE_SECONDS = 20.0
 
 
 @contextmanager
-def locked(file: Path, out: Path) -> Iterator[None]:
+def locked(file: Path, out: Path, wait: bool = False) -> Iterator[None]:
     """Hold the lock `file`, which guards `out`.
 
     Raises:
-        InputError: a living process holds it.
+        InputError: a living process holds it, and `wait` is false.
     """
     file.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as held:
         try:
             try:
-                held.enter_context(FileLock(file, timeout=0, fallback_to_soft=False))
+                held.enter_context(
+                    FileLock(file, timeout=-1 if wait else 0, fallback_to_soft=False)
+                )
             except OSError as error:
                 if error.errno not in NO_FLOCK:
                     raise
-                lease = SoftFileLease(f"{file}.lease", lease_duration=LEASE_SECONDS)
-                held.enter_context(lease.acquire(timeout=1.25 * LEASE_SECONDS))
+                lease = SoftFileLease(
+                    file.with_stem(f"{file.stem}.lease"), lease_duration=LEASE_SECONDS
+                )
+                held.enter_context(lease.acquire(timeout=-1 if wait else 1.25 * LEASE_SECONDS))
         except Timeout:
             raise InputError(
                 f"Another process is writing {out} and holds its lock. "

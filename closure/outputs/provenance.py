@@ -1,9 +1,7 @@
-"""Describes what a store was made from, as JSON, and compares two such descriptions."""
+"""Describes what results were made from, as JSON, and compares two such descriptions."""
 
 import dataclasses
-import hashlib
 import math
-import os
 from collections.abc import Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
@@ -12,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from closure.moved import current_name
-from closure.observations.records import Observations
+from closure.outputs.digests import digest_arrays, parts
 
 PACKAGES = ("moment-closure", "numpy", "scipy", "torch", "xarray", "zarr")
 ABSENT = "absent"
@@ -36,25 +34,8 @@ def describe(value: Any) -> Any:
         return f"{value.__module__}.{value.__qualname__}"
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        return describe(array.tolist()) if array.size <= 16 else _digest_arrays(array)
-    return {"_target_": describe(type(value)), **describe(_parts(value))}
-
-
-def input_digests(config: Mapping[str, Any], observations: Observations | None) -> dict[str, str]:
-    """Checksums of the readings, and of every file that a key of `config` names."""
-    digests = {}
-    for key, value in leaves(config):
-        names_file = isinstance(value, str) and Path(value).suffix and os.path.exists(value)
-        if names_file and not key.endswith("_target_"):
-            digests[key] = _digest_files(Path(value))
-    if observations is not None:
-        digests["observations"] = _digest_arrays(
-            observations.times,
-            observations.positions,
-            np.array(observations.names),
-            observations.values,
-        )
-    return digests
+        return describe(array.tolist()) if array.size <= 16 else digest_arrays(array)
+    return {"_target_": describe(type(value)), **describe(parts(value))}
 
 
 def package_versions() -> dict[str, str]:
@@ -117,17 +98,8 @@ def _implied_keys(asked: Any, stored: Any, prefix: str = "") -> Iterator[str]:
             usual = describe([default, field.metadata.get("released", default)])
             if field.name not in stored and describe(getattr(asked, field.name, None)) in usual:
                 yield prefix + field.name
-    for name, part in _parts(asked).items():
+    for name, part in parts(asked).items():
         yield from _implied_keys(part, stored.get(name), f"{prefix}{name}.")
-
-
-def _parts(value: Any) -> Mapping[str, Any]:
-    """The items of a mapping, the fields of a dataclass, or an object's public attributes."""
-    if isinstance(value, Mapping):
-        return value
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
-    return {k: v for k, v in getattr(value, "__dict__", {}).items() if k[0] != "_"}
 
 
 def _renamed(value: Any) -> Any:
@@ -145,20 +117,3 @@ def leaves(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
             yield from leaves(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
-
-
-def _digest_arrays(*arrays: np.ndarray) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(str(array.shape).encode())
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()[:16]
-
-
-def _digest_files(path: Path) -> str:
-    digest = hashlib.sha256()
-    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-        if file.is_file():
-            with file.open("rb") as stream:
-                digest.update(hashlib.file_digest(stream, "sha256").digest())
-    return digest.hexdigest()[:16]

@@ -16,11 +16,13 @@ class Layout:
         coordinates: the values along every dimension except `sample`.
         variables: each float64 variable's dimensions after the leading `sample`.
         attributes: JSON values that readers need, such as `equation`, `domain` and `periodic`.
+        texts: the names of the texts, one for each run.
     """
 
     coordinates: Mapping[str, np.ndarray]
     variables: Mapping[str, tuple[str, ...]]
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    texts: tuple[str, ...] = ()
 
     def shape(self, variable: str) -> tuple[int, ...]:
         """The shape of one run of `variable`."""
@@ -39,4 +41,13 @@ class Failure:
     reason: str
 
 
-Run = Mapping[str, np.ndarray] | Failure
+Run = Mapping[str, Any] | Failure
+"""An array for each of a layout's `variables`, and a str for each of its `texts`."""
+
+
+def same_axis(stored: np.ndarray, asked: np.ndarray) -> bool:
+    """Whether two coordinates agree to round-off."""
+    stored, asked = np.asarray(stored), np.asarray(asked)
+    if stored.shape == asked.shape and stored.dtype.kind == asked.dtype.kind == "f":
+        return np.allclose(stored, asked, rtol=0, atol=1e-12 * np.abs(asked).max())
+    return stored.tolist() == asked.tolist()

@@ -33,9 +33,9 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
     )
 
 
-def require_disk(path: Path, needed: int, reclaimed: int = 0) -> None:
+def require_disk(path: Path, needed: int) -> None:
     """Refuse to add `needed` bytes to the store at `path` if its disk has no room for them."""
-    free = shutil.disk_usage(path.parent).free + reclaimed
+    free = shutil.disk_usage(path.parent).free
     require(
         needed <= free,
         f"The store {path} would need {decimal(needed)} more, and its disk has {decimal(free)} "

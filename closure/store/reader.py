@@ -1,8 +1,8 @@
 """Opens a store, after checking that it is one, that it is whole and that it is safe to read."""
 
-import itertools
 import json
 import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,22 @@ import xarray as xr
 import zarr
 
 from closure.errors import InputError, require
+from closure.outputs.files import PARTIAL, local_path
+from closure.outputs.folder import UNFINISHED
+from closure.store import shards
 from closure.store.schema import (
     CHUNK_BYTES,
     FORMAT,
     FORMAT_VERSION,
     METADATA,
-    REASON,
+    RUN_TIME,
     STATUS,
     Status,
 )
 
 # Codecs that only transform bytes. Others, such as pickle, can run code while decoding.
 SAFE_CODECS = {"bytes", "crc32c", "vlen-utf8", "transpose", "zstd", "gzip", "blosc"}
+SHARDING = "sharding_indexed"
 # What zarr, its codecs and xarray raise on files that are not what they should be.
 DECODING_ERRORS = (ValueError, TypeError, LookupError, AttributeError, RuntimeError, OSError)
 
@@ -65,6 +69,34 @@ def complete_runs(store: xr.Dataset) -> xr.Dataset:
     return store.isel(sample=np.flatnonzero(store[STATUS].values == Status.COMPLETE))
 
 
+def own_frames(run: xr.Dataset) -> xr.Dataset:
+    """One complete run, such as `store.isel(sample=3)`, with its own times as `time`.
+
+    In a store of many shots, a shorter shot repeats its last frame; the repeats are left out.
+    """
+    if RUN_TIME not in run:
+        return run
+    times = np.unique(run[RUN_TIME].values)
+    return run.isel(time=slice(times.size)).assign_coords(time=times)
+
+
+def to_netcdf(store: xr.Dataset, file: str | Path) -> None:
+    """Write a store, or a selection from it, as one netCDF file.
+
+    netCDF has no nested or boolean attributes, so `config` and the like become JSON text.
+    """
+    copy = store.drop_encoding()
+    copy.attrs = {
+        name: value if type(value) in (str, int, float) else json.dumps(value)
+        for name, value in store.attrs.items()
+    }
+    texts = [name for name, values in copy.coords.items() if values.dtype.kind == "T"]
+    copy = copy.assign_coords({name: copy[name].astype(object).variable for name in texts})
+    file = local_path(file)
+    copy.to_netcdf(partial := file.with_name(file.name + PARTIAL), engine="h5netcdf")
+    partial.replace(file)
+
+
 def read_header(path: Path) -> dict[str, Any]:
     """The attributes of the store at `path`, of whatever format version."""
     require(
@@ -74,6 +106,10 @@ def read_header(path: Path) -> dict[str, Any]:
     )
     foreign = f"{path} is not a store written by {FORMAT}. Name another path."
     if not (path / METADATA).is_file():
+        require(
+            not any(path.glob(f"{UNFINISHED}*")),
+            f"The store {path} is incomplete. Run the command that generated it again, to resume.",
+        )
         require((path / STATUS / METADATA).is_file(), foreign)
         raise _damaged(path, f"its {METADATA} is missing", "Delete it and generate it again.")
     try:
@@ -93,17 +129,9 @@ def damaged_runs(path: Path, status: np.ndarray) -> dict[int, str]:
     for name, array in _arrays(path).items():
         if array.dtype.kind != "f" or _dimensions(array)[:1] != ("sample",):
             continue
-        for sample in complete:
-            if not _chunks_exist(path / name, array, sample):
-                damage.setdefault(sample, f"a chunk of {name} is missing")
-        # Reading a few runs at once hides most of zarr's cost per call.
-        step = max(1, 2 * CHUNK_BYTES // (8 * math.prod(array.shape[1:])))
-        for start in range(0, len(complete), step):
-            block = complete[start : start + step]
-            if not _decodes(array, block):
-                for sample in block:
-                    if not _decodes(array, [sample]):
-                        damage.setdefault(sample, f"a chunk of {name} is corrupt")
+        find = shards.faults if shards.is_packed(array) else _faults
+        for sample, fault in find(path / name, array, complete):
+            damage.setdefault(sample, f"a chunk of {name} is {fault}")
     return damage
 
 
@@ -128,16 +156,17 @@ def _open_checked(path: Path) -> xr.Dataset:
     for name, array in _arrays(path).items():
         own_metadata = json.loads((path / name / METADATA).read_bytes())
         codecs = [*own_metadata["codecs"], *array.metadata.to_dict()["codecs"]]  # type: ignore[misc]
-        if unsafe := {codec["name"] for codec in codecs} - SAFE_CODECS:
+        if unsafe := set(_codec_names(codecs)) - SAFE_CODECS:
             raise _damaged(path, f"{name} uses the codec {min(unsafe)}, which is never run")
         is_axis = _dimensions(array) == (name,) and name != "sample"
-        if is_axis and array.size > 1 and not _chunks_exist(path / name, array, 0):
+        if is_axis and array.size > 1 and not array.nchunks_initialized:
             raise _damaged(path, f"the coordinate {name} is missing")
     store = xr.open_dataset(path, engine="zarr", zarr_format=3, chunks=None, cache=False)
     status = store[STATUS].load().values
     if not np.isin(status, list(Status)).all():
         raise _damaged(path, "its status holds values other than 0, 1 and 2")
-    store[REASON].load()
+    for coordinate in store.coords.values():
+        coordinate.load()
     return store if "sample" in store.coords else store.assign_coords(sample=np.arange(status.size))
 
 
@@ -149,18 +178,32 @@ def _dimensions(array: zarr.Array) -> tuple[str, ...]:
     return getattr(array.metadata, "dimension_names", None) or ()
 
 
-def _chunks_exist(folder: Path, array: zarr.Array, row: int) -> bool:
-    """Zarr reads a missing chunk as the fill value, so only the files can tell."""
-    indices = itertools.product([row // array.chunks[0]], *map(range, array.cdata_shape[1:]))
-    return all((folder / array.metadata.encode_chunk_key(index)).is_file() for index in indices)
+def _codec_names(codecs: Iterable[Any]) -> Iterator[str]:
+    for codec in codecs:
+        if codec["name"] == SHARDING:
+            inner = codec["configuration"]
+            yield from _codec_names([*inner["codecs"], *inner["index_codecs"]])
+        else:
+            yield codec["name"]
 
 
-def _decodes(array: zarr.Array, rows: list[int]) -> bool:
-    try:
-        array.oindex[np.array(rows)]
-    except DECODING_ERRORS:
-        return False
-    return True
+def _faults(folder: Path, array: zarr.Array, samples: list[int]) -> Iterator[tuple[int, str]]:
+    """As `shards.faults`, for any encoding. Zarr reads a missing chunk as NaN."""
+    # Reading a few runs at once hides most of zarr's cost per call.
+    step = max(1, 2 * CHUNK_BYTES // (8 * math.prod(array.shape[1:])))
+    for start in range(0, len(samples), step):
+        block = samples[start : start + step]
+        try:
+            values = np.asarray(array.oindex[np.array(block)])
+        except DECODING_ERRORS:
+            if len(block) == 1:
+                yield block[0], "corrupt"
+            else:
+                yield from (fault for n in block for fault in _faults(folder, array, [n]))
+            continue
+        for sample, run in zip(block, values, strict=True):
+            if any(np.isnan(piece).all() for piece in shards.pieces(array, run)):
+                yield sample, "missing"
 
 
 def _damaged(

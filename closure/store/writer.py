@@ -1,9 +1,10 @@
 """Writes a store so that an interruption at any point loses no more than the batch in hand.
 
-Every file appears by an atomic rename, and a run's status is set only after all its chunks.
-One process holds the lock and sets statuses; any number may write the chunks of distinct runs.
+A run's status is set only after all its chunks. One process holds the store's lock and sets
+statuses; any number may write the chunks of distinct runs, and take turns at a shared file.
 """
 
+import itertools
 import os
 import shutil
 from collections.abc import Iterator, Mapping
@@ -13,42 +14,30 @@ from typing import Any
 
 import numpy as np
 import zarr
-from filelock import FileLock, Timeout
 
-from closure.errors import InputError, require
 from closure.outputs.files import PARTIAL, write_atomically
+from closure.outputs.folder import UNFINISHED
+from closure.outputs.locking import locked
+from closure.store import shards
 from closure.store.layout import Layout
-from closure.store.reader import read_header
-from closure.store.schema import METADATA, REASON, STATUS, Status, skeleton
+from closure.store.schema import REASON, RUNS_PER_SHARD, STATUS, Status, skeleton
 
 
 class StoreWriter:
-    """The one process allowed to change the store at `path`; get it from `exclusive_writer`."""
+    """Changes the store at `path`, for the one process that holds its lock."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._staging = _beside(path, "creating")
-        self._discarded = _beside(path, "discarded")
-
-    def occupied(self) -> bool:
-        """Whether anything but an empty folder is at the path."""
-        return any(self.path.iterdir()) if self.path.is_dir() else self.path.exists()
-
-    def require_replaceable(self) -> None:
-        """Refuse unless the path holds a store and nothing else."""
-        read_header(self.path)
-        for entry in sorted(self.path.iterdir()):
-            ours = entry.name == METADATA or entry.suffix == PARTIAL or entry.name[0] == "."
-            require(
-                ours or (entry / METADATA).is_file() or (entry / "c").is_dir(),
-                f"{entry} is not part of the store, and overwriting would delete it. "
-                "Move it elsewhere first.",
-            )
+        # A store is prepared here, and moved here to be deleted, so half of one is never seen.
+        self._staging = beside(path.parent if path.name == UNFINISHED else path, "creating")
+        shutil.rmtree(self._staging, ignore_errors=True)
 
     def create(self, layout: Layout, samples: int, attributes: Mapping[str, Any]) -> None:
-        """Put an empty store at the path, in place of any store that is there."""
+        """Put an empty store at the path, where there is nothing or an empty folder."""
         _write_files(self._staging, skeleton(layout, samples, attributes))
-        self.discard()
+        self.path.parent.mkdir(exist_ok=True)
+        if self.path.exists():
+            self.path.rmdir()
         self._staging.rename(self.path)
 
     def extend(self, layout: Layout, samples: int, attributes: Mapping[str, Any]) -> None:
@@ -56,74 +45,68 @@ class StoreWriter:
         _write_files(self.path, skeleton(layout, samples, attributes))
 
     def discard(self) -> None:
-        """Delete the store. It is moved away first, so that half a store is never seen."""
-        if self.occupied():
-            self.require_replaceable()
-        if self.path.exists():
-            self.path.rename(self._discarded)
-            shutil.rmtree(self._discarded)
+        """Delete the store."""
+        self.path.rename(self._staging)
+        shutil.rmtree(self._staging)
 
-    def commit(self, outcomes: Mapping[int, str | None]) -> None:
-        """Mark each numbered run complete (None) or failed (its reason)."""
-        if failures := {sample: why for sample, why in outcomes.items() if why is not None}:
-            self._assign(REASON, failures)
-        self._assign(
-            STATUS,
-            {
-                sample: Status.FAILED if sample in failures else Status.COMPLETE
-                for sample in outcomes
-            },
-        )
+    def commit(self, outcomes: Mapping[int, str | Mapping[str, str] | None]) -> None:
+        """Mark each numbered run failed (given its reason) or complete (its texts, or None)."""
+        statuses = {}
+        texts: dict[str, dict[int, str]] = {}
+        for sample, outcome in outcomes.items():
+            statuses[sample] = Status.FAILED if isinstance(outcome, str) else Status.COMPLETE
+            own = {REASON: outcome} if isinstance(outcome, str) else {REASON: "", **(outcome or {})}
+            for name, text in own.items():
+                texts.setdefault(name, {})[sample] = text
+        for name, values in (*texts.items(), (STATUS, statuses)):
+            self.assign(name, values)
 
-    def reset(self, samples: list[int]) -> None:
-        """Mark runs as not yet written."""
-        self._assign(STATUS, dict.fromkeys(samples, Status.PENDING))
+    def assign(self, name: str, values: Mapping[int, Any]) -> None:
+        """Set the status, or one of the texts, of the numbered runs."""
+        if not values:
+            return
+        array = zarr.open_array(self.path / name, mode="r+", zarr_format=3)
+        # Through a slice, since NumPy 2.0.0 loses texts that are assigned by a list of indices.
+        span = slice(min(values), max(values) + 1)
+        old = np.asarray(array[span]).tolist()
+        if (new := [values.get(n, value) for n, value in enumerate(old, span.start)]) != old:
+            array[span] = np.array(new, dtype=array.dtype)
 
     def remove_partial_files(self) -> None:
-        """Delete the unfinished files that a killed process left in the store."""
+        """Delete the shards' locks, and the unfinished files that a killed process left."""
         for file in self.path.rglob(f"*{PARTIAL}"):
             file.unlink(missing_ok=True)
-
-    def _assign(self, name: str, values: Mapping[int, Any]) -> None:
-        array = zarr.open_array(self.path / name, mode="r+", zarr_format=3)
-        array.oindex[np.array(list(values))] = np.array(list(values.values()), dtype=array.dtype)
-
-    def _remove_leftovers(self) -> None:
-        for folder in (self._staging, self._discarded):
-            if folder.exists():
-                shutil.rmtree(folder)
 
 
 @contextmanager
 def exclusive_writer(path: Path) -> Iterator[StoreWriter]:
-    """Lock the store at `path`, which need not exist. The lock dies with its process."""
-    # Every spelling of the path, symbolic links included, must meet the same lock.
+    """Lock the store at `path`, which need not exist, to write it by hand."""
     path = Path(os.path.realpath(path))
-    require(bool(path.name), f"{path} cannot hold a store. Name a path such as data/runs.zarr.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(_beside(path, "lock"))
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise InputError(
-            f"Another process is writing {path} and holds its lock. "
-            "Wait for it to end, or choose another `out`."
-        ) from None
-    try:
+    with locked(beside(path, "lock"), path):
         writer = StoreWriter(path)
-        writer._remove_leftovers()
         yield writer
-    finally:
-        lock.release()
+        writer.remove_partial_files()
 
 
 def write_runs(path: Path, runs: Mapping[int, Mapping[str, np.ndarray]]) -> None:
     """Write the chunks of the numbered runs. They count once `StoreWriter.commit` marks them."""
-    group = zarr.open_group(path, mode="r+", zarr_format=3)
-    for name, array in group.arrays():
-        for sample, run in runs.items():
-            if name in run:
-                array[sample] = run[name]
+    arrays = dict(zarr.open_group(path, mode="r+", zarr_format=3).arrays())
+    for shard, samples in itertools.groupby(sorted(runs), lambda n: n // RUNS_PER_SHARD):
+        with locked(path / f".{shard}{PARTIAL}", path, wait=True):
+            for sample, name in itertools.product(samples, arrays):
+                if name not in runs[sample]:
+                    continue
+                values = np.asarray(runs[sample][name])
+                if shards.is_packed(arrays[name]):
+                    shards.write_run(path / name, arrays[name], sample, values)
+                else:
+                    arrays[name][sample] = values
+
+
+def beside(path: Path, role: str) -> Path:
+    """A hidden neighbour of the store at `path`, under every name that links give the store."""
+    path = Path(os.path.realpath(path))
+    return path.with_name(f".{path.name}.{role}")
 
 
 def _write_files(folder: Path, files: Mapping[str, bytes]) -> None:
@@ -131,7 +114,3 @@ def _write_files(folder: Path, files: Mapping[str, bytes]) -> None:
         file = folder / key
         if not file.is_file() or file.read_bytes() != content:
             write_atomically(file, content)
-
-
-def _beside(path: Path, role: str) -> Path:
-    return path.with_name(f".{path.name}.{role}")

@@ -10,7 +10,7 @@ import zarr
 from rich.console import Console
 
 from closure.errors import InputError
-from closure.generation import driver
+from closure.generation import filling
 from closure.generation.driver import generate
 from closure.problems.base import Method
 from closure.store import open_store
@@ -69,7 +69,7 @@ def test_auto_keeps_the_compile_decision_that_began_the_store(out, tmp_path, mon
     def by_length(choice, seconds):
         return (seconds >= 4 if choice == "auto" else choice), "decided"
 
-    monkeypatch.setattr(driver, "should_compile", by_length)
+    monkeypatch.setattr(filling, "should_compile", by_length)
     monkeypatch.setattr(Toy, "eager_seconds", lambda self, settings, samples: samples)
     quietly(Toy(), out, samples=4)
     assert "Running compiled" in printed(Toy(), out, samples=6)
@@ -140,10 +140,8 @@ def test_what_is_not_a_store_is_never_deleted(out, kind, overwrite):
 def test_overwrite_replaces_a_store_but_not_what_was_put_in_it(out):
     quietly(Toy(), out)
     (out / "notes.txt").write_text("mine")
-    with pytest.raises(InputError, match=r"notes\.txt is not part of the store"):
-        quietly(Toy(cells=4), out, overwrite=True)
-    (out / "notes.txt").unlink()
     assert quietly(Toy(cells=4), out, overwrite=True).sizes["x"] == 4
+    assert (out / "notes.txt").read_text() == "mine"
 
 
 @pytest.mark.parametrize(
@@ -187,8 +185,10 @@ def test_a_refusal_in_the_first_batch_leaves_no_store(out, fault, message):
 def test_damaged_runs_are_named_and_recomputed(out):
     quietly(Toy(), out)
     whole = contents(out)
-    (out / "state/c/1/0/0/0").unlink()
-    (out / "energy/c/4").write_bytes(bytes(12))
+    state, energy = (bytearray(whole[name]) for name in ("state/c.0.0.0.0", "energy/c.0"))
+    state[16:32] = b"\xff" * 16  # run 1's entry in the index
+    (out / "state/c.0.0.0.0").write_bytes(state)
+    (out / "energy/c.0").write_bytes(energy[:-3])
     assert "damaged: in run 1, a chunk of state is missing, and 1 more" in printed(Toy(), out)
     assert contents(out) == whole
 
@@ -220,6 +220,6 @@ def test_a_store_too_large_for_the_disk_is_refused_and_the_old_one_kept(out, mon
     before = contents(out)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=10**5))
     for overwrite in (False, True):
-        with pytest.raises(InputError, match=r"its disk has 1\d\d\.\d kB free"):
+        with pytest.raises(InputError, match=r"its disk has 100\.0 kB free"):
             quietly(Toy(), out, samples=1000, overwrite=overwrite)
     assert contents(out) == before

@@ -64,7 +64,7 @@ def test_an_incomplete_store_is_named(path):
     assert open_store(path, partial=True)["status"].values.tolist() == [1, 0]
 
 
-@pytest.mark.parametrize(("version", "message"), [(2, "newer"), ("one", "damaged")])
+@pytest.mark.parametrize(("version", "message"), [(3, "newer"), ("one", "damaged")])
 def test_another_format_is_named(path, version, message):
     edit_json(path / "zarr.json", lambda root: root["attributes"].update(format_version=version))
     with pytest.raises(InputError, match=message):

@@ -27,7 +27,7 @@ def test_plain_xarray_opens_a_store_without_a_warning(tmp_path):
     store = xr.open_zarr(write(tmp_path / "runs.zarr")).load()
     np.testing.assert_array_equal(store["state"].sel(component="ρu")[1], STATE[:, 1])
     assert store["status"].values.tolist() == [2, 1]
-    assert (store.attrs["format_version"], store.attrs["seed"]) == (1, 3)
+    assert (store.attrs["format_version"], store.attrs["seed"]) == (2, 3)
 
 
 def test_a_field_of_zeros_is_not_taken_for_a_missing_chunk(tmp_path):
@@ -40,7 +40,7 @@ def test_a_large_run_is_split_in_time_and_every_piece_is_checked(tmp_path, monke
     state = open_store(path)["state"]
     assert state.encoding["chunks"] == (1, 2, 2, 4)
     np.testing.assert_array_equal(state[1], STATE)
-    (path / "state/c/1/2/0/0").unlink()
+    (path / "state/c.0.2.0.0").unlink()
     with pytest.raises(InputError, match="in run 1, a chunk of state is missing"):
         open_store(path)
 
