@@ -38,8 +38,9 @@ class StoreResults(Results):
         return beside(out, "lock")
 
     def entries(self, folder: Path) -> list[Path]:
-        arrays = {file.parent for sign in ARRAY_SIGNS for file in folder.glob(f"*/{sign}")}
-        return [*folder.glob(METADATA), *sorted(a for a in arrays if not a.name.startswith("."))]
+        visible = sorted(folder.glob("[!.]*"))
+        arrays = [entry for entry in visible if any(any(entry.glob(sign)) for sign in ARRAY_SIGNS)]
+        return [*folder.glob(METADATA), *arrays]
 
     def require_replaceable(self, out: Path) -> None:
         if out.is_file() or any(entry.name != UNFINISHED for entry in out.glob("*")):
