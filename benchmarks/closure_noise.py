@@ -11,8 +11,8 @@ from rich.console import Console
 from closure.errors import InputError
 from closure.generation.driver import generate
 from closure.observations.sensors import Sensors
+from closure.outputs.files import read_metrics
 from closure.problems.rte import TransferEnsemble
-from closure.training.run_folder import read_metrics
 from closure.training.runs import ClosureRun
 
 

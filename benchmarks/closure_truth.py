@@ -5,10 +5,8 @@ Finished runs in the output folder are reused, and unfinished ones resume.
 
 import argparse
 from pathlib import Path
-from typing import get_args
 
-from closure.training.data import Source
-from closure.training.run_folder import read_metrics
+from closure.outputs.files import read_metrics
 from closure.training.runs import DEFAULT_STORE, ClosureRun
 
 
@@ -23,7 +21,7 @@ def main() -> None:
     rows = ["| seed | recovered | true | ratio | gains over P_N | blow-ups |", "|---" * 6 + "|"]
     for seed in range(given.seeds):
         results = []
-        for source in get_args(Source):
+        for source in ("recovered", "reference"):
             out = given.out / f"{source}_{seed}"
             run = ClosureRun(source=source, steps=given.steps, test_runs=given.test_runs)
             run.run(data=given.data, out=out, seed=seed)

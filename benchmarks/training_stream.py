@@ -16,7 +16,7 @@ from closure.models.interlaced import InterlacedClosure
 from closure.store.limits import folder_bytes
 from closure.training import data
 from closure.training.pointwise import PointwiseFit
-from closure.training.stage import train
+from closure.training.trainer import train
 
 
 class FromDisk(PointwiseFit):
@@ -32,7 +32,7 @@ class FromDisk(PointwiseFit):
 
 def forget(store: Path) -> None:
     if hasattr(os, "posix_fadvise"):
-        for chunk in store.glob("moment*s/c/*/*/*/*"):
+        for chunk in filter(Path.is_file, store.rglob("*")):
             with chunk.open("rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 

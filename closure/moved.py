@@ -23,6 +23,11 @@ MOVED = {
         "closure.numerics.points.partial_derivative"
     ),
     "closure.training.pressure": "closure.pressure",
+    "closure.training.run_folder.CHECKPOINTS": "closure.training.base.CHECKPOINTS",
+    "closure.training.run_folder.FIGURE": "closure.training.base.FIGURE",
+    "closure.training.stage.TERMINATED": "closure.training.trainer.TERMINATED",
+    "closure.training.stage.contained": "closure.training.trainer.contained",
+    "closure.training.stage.train": "closure.training.trainer.train",
 }
 
 

@@ -1,5 +1,6 @@
 """The `closure-train` command."""
 
+import inspect
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, Protocol
@@ -10,11 +11,11 @@ from closure.errors import require
 
 
 class Model(Protocol):
-    """What an entry of conf/model builds."""
+    """What an entry of conf/model builds. One that has curves to log also takes `logger`."""
 
     def run(
-        self, *, data: str | None, out: Path, method: str, seed: int, device: str, overwrite: bool
-    ) -> None:
+        self, *, data: Any, out: Path, method: str, seed: int, device: str, overwrite: bool
+    ) -> object:
         """Train or solve, and write the results to `out`."""
 
 
@@ -30,14 +31,20 @@ def _dispatch(config: dict[str, Any]) -> None:
 
 def _train(
     model: Model,
-    data: str | None,
+    data: str | list[str] | None,
     out: Path,
     method: Literal["default", "paper"],
     seed: int,
     device: str,
     overwrite: bool,
+    logger: Any = None,
 ) -> None:
     require(hasattr(model, "run"), f"model is {model!r}, which has no `run`. Try model=interlaced.")
+    logging = {} if logger is None else {"logger": logger}
+    require(
+        not logging or "logger" in inspect.signature(model.run).parameters,
+        "This model is solved directly, so it has no curves to log. Leave `logger` at null.",
+    )
     model.run(
         data=data,
         out=out.expanduser(),
@@ -45,4 +52,5 @@ def _train(
         seed=seed,
         device=device,
         overwrite=overwrite,
+        **logging,
     )

@@ -52,6 +52,7 @@ class GasClosure(nn.Module):
     """
 
     name = "bgk"
+    min_order = CONSERVED
 
     scale: Tensor
     parity: Tensor

@@ -19,7 +19,7 @@ from closure.pressure.levenberg_marquardt import LevenbergMarquardt
 from closure.pressure.loss import Regulariser, data_terms, penalty_term
 from closure.pressure.network import PressureNetwork
 from closure.pressure.parts import typical_variation
-from closure.training.stage import TERMINATED, contained
+from closure.training.trainer import TERMINATED, contained
 
 # The paper trains until the loss changes by less than this fraction in a step.
 TOLERANCE = 1e-4

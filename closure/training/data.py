@@ -1,25 +1,35 @@
-"""The part of a radiative transfer store that is fit to train on, read one run at a time."""
+"""The part of some radiative transfer stores that is fit to train on, read one run at a time."""
 
+import copy
+import glob
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
 
 from closure.errors import InputError, require
 from closure.numerics.grid import Axis
+from closure.outputs.console import progress
 from closure.store import complete_runs, open_store
 
-Source = Literal["recovered", "reference"]
+Source = Literal["recovered", "observed", "reference"]
+Stores = str | Path | Sequence[str | Path]
 
 # An order is chosen unasked only if this share of the frames supports it.
 SUPPORTING_SHARE = 0.1
 VALIDATION_SHARE = 0.1
 MAX_VALIDATION_RUNS = 32
 CACHE_BYTES = 200 * 2**20
+# A fitted asymmetry g of the scattering is never quite 0. Up to this it counts as isotropic.
+MAX_ASYMMETRY = 0.05
+# The highest order of a frame that supports none.
+NO_ORDER = -2
 _RUNS_PER_SCAN = 256
 
 
@@ -40,23 +50,29 @@ class StoredRun:
 
 
 class TrainingData:
-    """The complete runs of a store, split by run, with the frames that can be trusted.
+    """The complete runs of one or more stores, split by run, with the frames that can be trusted.
 
     A frame is usable for the order N if the estimated errors of ∂x m_0…∂x m_{N+1} are all at most
     `max_error`. Every frame of the `reference` source is.
 
     Args:
+        path: a store, a glob or a list of them. Their runs are numbered one after another.
         order: N; None is the highest, from `min_order` on, that enough frames support.
 
     Attributes:
         usable: (run, frame).
-        training, validation: run numbers. A store of one run has no validation runs.
-        fingerprint: changes with the store's runs, and not with its path.
+        training, validation: run numbers. A single run leaves no validation runs.
+        axis, times: the grid, and the frames' times at light speed 1. Where runs differ in these,
+            they are the first run's: see `parts`.
+        fingerprint: changes with the stores' runs, and not with their paths.
     """
+
+    # The arguments of generate.py that make a store of the right kind.
+    generated_by = ""
 
     def __init__(
         self,
-        path: Path,
+        path: Stores,
         order: int | None = None,
         *,
         min_order: int = 1,
@@ -64,47 +80,109 @@ class TrainingData:
         source: Source = "recovered",
         seed: int = 0,
     ) -> None:
-        self.path, self._prefix = path, "reference_" * (source == "reference")
-        self._store = store = complete_runs(open_store(path))
-        self._cache: dict[int, StoredRun] = {}
-        self.highest_order = store.sizes.get("moment", 0) - 2
-        self._require_trainable(min_order if order is None else order)
-        self.times = store["time"].values
-        lower, upper = store.attrs["domain"][0]
-        self.axis = Axis(lower, upper, store.sizes["x"], bool(store.attrs["periodic"]))
-
-        reach, self.fingerprint = _highest_orders(store, max_error)
-        if source == "reference":
-            reach[:] = self.highest_order
-        self.order = self._supported_order(reach, order, min_order, max_error)
+        self.paths, self.source = _store_paths(path), source
+        self.path, self._prefix = self.paths[0], "reference_" * (source == "reference")
+        self._cache: dict[int, Any] = {}
+        self._stores, reaches, digests = [], [], []
+        with progress("Checking the data", len(self.paths)) as advance:
+            for each in self.paths:
+                require(
+                    each.exists(),
+                    f"There is no store at {each}. Make it with `python generate.py "
+                    f"{self.generated_by}out={each}` (`closure-generate` when installed).",
+                )
+                store = complete_runs(open_store(each))
+                self._require_trainable(store, each, min_order if order is None else order)
+                reach, digest = _highest_orders(store, max_error)
+                require(
+                    digest not in digests,
+                    f"{each} repeats another store, so its runs would validate themselves. "
+                    "Leave it out, or generate it with another seed.",
+                )
+                self._stores.append(store)
+                reaches += list(self._reach(store, reach))
+                digests.append(digest)
+                advance()
+        self.fingerprint = "+".join(digests)
+        self.highest_order = min(_store_order(store) for store in self._stores)
+        self._locate_runs()
+        lengths = np.array([len(self._layouts[layout][1]) for layout in self._layout_of])
+        self._stored = np.arange(lengths.max()) < lengths[:, None]
+        reach = np.full(self._stored.shape, NO_ORDER)
+        reach[self._stored] = np.concatenate([r[:n] for r, n in zip(reaches, lengths, strict=True)])
+        self.order = self._supported_order(reach[self._stored], order, min_order, max_error)
         self.usable = reach >= self.order
         runs = np.random.default_rng(seed).permutation(np.flatnonzero(self.usable.any(1)))
         held_out = min(
             max(1, int(VALIDATION_SHARE * len(runs))), MAX_VALIDATION_RUNS, len(runs) - 1
         )
         self.validation, self.training = np.sort(runs[:held_out]), np.sort(runs[held_out:])
-        self.run_bytes = 4 * len(self.times) * (2 * self.order + 3) * self.axis.cells
+        self.axis, self.times = self._layouts[0]
+        values = max(len(times) * axis.cells for axis, times in self._layouts)
+        self.run_bytes = 4 * (2 * self.order + 3) * values
 
-    def read(self, run: int) -> StoredRun:
+    @property
+    def names(self) -> str:
+        """The stores' paths, for messages."""
+        return ", ".join(map(str, self.paths))
+
+    @cached_property
+    def parts(self) -> list[Self]:
+        """These data, once for each grid and set of times, with only the runs that have them."""
+        parts = [copy.copy(self) for _ in self._layouts]
+        for layout, part in enumerate(parts):
+            part.parts, (part.axis, part.times) = parts, self._layouts[layout]
+            part.usable = self.usable[:, : len(part.times)]
+            part.training = self.training[self._layout_of[self.training] == layout]
+            part.validation = self.validation[self._layout_of[self.validation] == layout]
+        return parts
+
+    def part_of(self, run: int) -> Self:
+        """The one of `parts` that has the numbered run."""
+        return self.parts[self._layout_of[run]]
+
+    def selecting_runs(self, part: Self) -> np.ndarray:
+        """The runs of `part` that select the weights. A lone run has to validate itself."""
+        return part.validation if len(self.validation) else part.training
+
+    def read(self, run: int) -> Any:
         """The numbered run. The first ones read stay in memory, up to `CACHE_BYTES`."""
         if run in self._cache:
             return self._cache[run]
-        names = (f"{self._prefix}moments", f"{self._prefix}moment_gradients", "sigma_s", "sigma_a")
-        moments, gradients, *sigmas = (self._store[name].variable[run].values for name in names)
-        usable = self.usable[run, :, None, None]
-        moments = np.where(usable, moments[:, : self.order + 1], 0)
-        gradients = np.where(usable, gradients[:, : self.order + 2], 0)
-        require(
-            all(np.isfinite(array).all() for array in (moments, gradients, *sigmas)),
-            f"The store {self.path} is damaged: run {self._store['sample'].values[run]} is marked "
-            "complete but is not finite. Generate it again with overwrite=true.",
-        )
-        unit = np.abs(moments[:, 0]).max() or 1.0
-        arrays = (moments / unit, gradients / unit, *sigmas)
-        stored = StoredRun(*(array.astype(np.float32) for array in arrays))
+        stored = self._read(run)
         if (len(self._cache) + 1) * self.run_bytes <= CACHE_BYTES:
             self._cache[run] = stored
         return stored
+
+    def values(self, run: int, name: str, moments: int | None = None) -> np.ndarray:
+        """A variable of the numbered run, which must be finite.
+
+        One with frames is cut to its first so many `moments`, and is 0 in the unusable frames.
+        """
+        number, index = self._places[run]
+        store, usable = self._stores[number], self.part_of(run).usable[run]
+        values = store[name].variable[index].values
+        if "time" in store[name].dims:
+            values = values[: len(usable), :moments].copy()
+            values[~usable] = 0
+        require(
+            bool(np.isfinite(values).all()),
+            f"The store {self.paths[number]} is damaged: run {store['sample'].values[index]} is "
+            "marked complete but is not finite. Generate it again with overwrite=true.",
+        )
+        return values
+
+    def describe(self) -> str:
+        """What is trained on, in words."""
+        counts = self.summary()
+        validation = f"{counts['validation_runs']} for validation"
+        if not counts["validation_runs"]:
+            validation = "validated on itself for want of another"
+        return (
+            f"N = {self.order} (the data go up to {self.highest_order}). Runs: "
+            f"{counts['training_runs']} for training, {validation}. Frames: "
+            f"{counts['usable_frames']} usable, {counts['dropped_frames']} dropped."
+        )
 
     def summary(self) -> dict[str, Any]:
         """What is trained on, as JSON data."""
@@ -112,11 +190,43 @@ class TrainingData:
             "training_runs": len(self.training),
             "validation_runs": len(self.validation),
             "usable_frames": int(self.usable.sum()),
-            "dropped_frames": int((~self.usable).sum()),
+            "dropped_frames": int((self._stored & ~self.usable).sum()),
         }
 
-    def _require_trainable(self, order: int) -> None:
-        store, path = self._store, self.path
+    def _read(self, run: int) -> Any:
+        moments = self.values(run, f"{self._prefix}moments", self.order + 1)
+        gradients = self.values(run, f"{self._prefix}moment_gradients", self.order + 2)
+        unit = np.abs(moments[:, 0]).max() or 1.0
+        sigmas = (self.values(run, name) for name in ("sigma_s", "sigma_a"))
+        arrays = (moments / unit, gradients / unit, *sigmas)
+        return StoredRun(*(array.astype(np.float32) for array in arrays))
+
+    def _locate_runs(self) -> None:
+        """Note each run's store and index there, and which grid and times it has."""
+        self._places: list[tuple[int, int]] = []
+        layouts: dict[tuple[Axis, bytes], int] = {}
+        layout_of = []
+        for number, store in enumerate(self._stores):
+            lower, upper = store.attrs["domain"][0]
+            axis = Axis(lower, upper, store.sizes["x"], bool(store.attrs["periodic"]))
+            times = store["run_time" if "run_time" in store else "time"].values.astype(float)
+            times = times * store.attrs.get("light_speed", 1.0)
+            for index, own in enumerate(
+                np.broadcast_to(times, store["status"].shape + times.shape[-1:])
+            ):
+                self._places.append((number, index))
+                # A short shot repeats its last frame to fill the store.
+                key = axis, np.unique(own).tobytes()
+                layout_of.append(layouts.setdefault(key, len(layouts)))
+        self._layouts = [(axis, np.frombuffer(times).copy()) for axis, times in layouts]
+        self._layout_of = np.array(layout_of)
+
+    def _reach(self, store: xr.Dataset, estimated: np.ndarray) -> np.ndarray:
+        """The highest N that each (run, frame) supports, given that by the error estimates."""
+        exact = self.source == "reference"
+        return np.full_like(estimated, _store_order(store)) if exact else estimated
+
+    def _require_trainable(self, store: xr.Dataset, path: Path, order: int) -> None:
         require(
             store.attrs.get("equation") == "rte",
             f"{path} holds the equation {store.attrs.get('equation')}, and this closure is for "
@@ -131,9 +241,14 @@ class TrainingData:
             f"{path} holds no true moments. Leave model.source at `recovered`.",
         )
         require(
-            order <= self.highest_order,
+            "asymmetry" not in store or np.abs(store["asymmetry"].values).max() <= MAX_ASYMMETRY,
+            f"{path} holds runs with forward scattering, and training takes the scattering to be "
+            "isotropic. Train on other runs: `solve_closed` can still add it to the closure.",
+        )
+        require(
+            order <= _store_order(store) or self.source == "observed",
             f"A closure of order {order} needs ∂x m{order + 1}, and {path} ends at "
-            f"m{self.highest_order + 1}. Lower model.order, or generate with "
+            f"m{_store_order(store) + 1}. Lower model.order, or generate with "
             f"problem.order={order}.",
         )
 
@@ -151,10 +266,24 @@ class TrainingData:
         if supported:
             remedy = f"Pass model.order={max(supported)}, which the data support."
         raise InputError(
-            f"Nothing usable in {self.path} for a closure of order {n}: the estimated error of the "
-            f"gradients up to ∂x m{n + 1} is above {max_error:g} (model.max_error) in "
+            f"Nothing usable in {self.names} for a closure of order {n}: the estimated error of "
+            f"the gradients up to ∂x m{n + 1} is above {max_error:g} (model.max_error) in "
             f"{1 - shares[n]:.0%} of the frames. {remedy}"
         )
+
+
+def _store_paths(data: Stores) -> list[Path]:
+    paths = []
+    for entry in [data] if isinstance(data, str | Path) else data:
+        path = Path(entry).expanduser()
+        matches = [] if path.exists() else sorted(glob.glob(str(path)))
+        paths += map(Path, matches or [path])
+    return paths
+
+
+def _store_order(store: xr.Dataset) -> int:
+    """N, of a store that holds m_0…m_{N+1}."""
+    return store.sizes.get("moment", 0) - 2
 
 
 def _highest_orders(store: xr.Dataset, max_error: float) -> tuple[np.ndarray, str]:
@@ -164,5 +293,7 @@ def _highest_orders(store: xr.Dataset, max_error: float) -> tuple[np.ndarray, st
     for start in range(0, store.sizes["sample"], _RUNS_PER_SCAN):
         errors = store["moment_gradient_error"][start : start + _RUNS_PER_SCAN].values
         digest.update(errors.tobytes())
-        blocks.append(np.logical_and.accumulate(errors <= max_error, -1).sum(-1, np.int8) - 2)
+        blocks.append(
+            np.logical_and.accumulate(errors <= max_error, -1).sum(-1, np.int8) + NO_ORDER
+        )
     return np.concatenate(blocks), digest.hexdigest()[:16]

@@ -10,10 +10,11 @@ from torch import Tensor
 from closure.models.base import Closure
 from closure.training.data import TrainingData
 from closure.training.rollouts import (
+    Window,
     mean_error_ratio,
     modes_are_independent,
     thinned,
-    validation_window,
+    validation_windows,
 )
 from closure.training.stage import Stage
 
@@ -47,8 +48,7 @@ class PointwiseFit(Stage):
     ) -> None:
         super().__init__(model, steps, learning_rate, seed)
         self.data, self.order = data, model.order
-        window = validation_window(data)
-        self.window = window and thinned(window)
+        self.windows = [thinned(window) for window in validation_windows(data)]
 
     def load(self, rng: np.random.Generator) -> Any:
         return torch.from_numpy(draw_pool(self.data, rng))
@@ -74,30 +74,33 @@ class PointwiseFit(Stage):
 
     def validation_error(self) -> float | None:
         """The geometric mean of the rollouts' error in m0, relative to P_N's."""
-        if self.window is None:
-            return None
-        return mean_error_ratio(self.model, self.window.to(self.device)).item()
+        return self._error_in(self.windows)
+
+    def _error_in(self, windows: list[Window]) -> float | None:
+        moved = [window.to(self.device) for window in windows]
+        return mean_error_ratio(self.model, *moved).item() if windows else None
 
 
 def draw_pool(data: TrainingData, rng: np.random.Generator) -> np.ndarray:
     """Rows of m_0…m_N and ∂x m_0…∂x m_{N+1}, the gradients scaled to a target of mean square 1."""
     count = int(np.clip(POOL_BYTES // data.run_bytes, 1, len(data.training)))
-    frames = -(-POOL_POINTS // (count * data.axis.cells))
     fields = []
     for number in rng.choice(data.training, count, replace=False):
-        run = data.read(number)
-        chosen = draw_frames(data.usable[number], frames, rng)
+        run, part = data.read(number), data.part_of(number)
+        chosen = draw_frames(part.usable[number], -(-POOL_POINTS // (count * part.axis.cells)), rng)
         field = np.concatenate([run.moments[chosen], run.gradients[chosen]], axis=1)
         # Absorption dims a frame without changing what the closure should do.
         field /= np.maximum(np.abs(field[:, :1]).mean(-1, keepdims=True), _TINY)
-        independent = modes_are_independent(data.axis, run.sigma_s, run.sigma_a)
-        fields.append(remix_modes(field, rng) if independent else field)
-    pool = np.stack(fields)
-    gradients = pool[:, :, data.order + 1 :]
-    size = np.sqrt(np.square(gradients[:, :, -1], dtype=float).mean((1, 2))) + _TINY
-    weight = 1 / (size + FAINTEST_RUN * size.max())
-    gradients *= (weight / np.sqrt(np.mean((weight * size) ** 2)))[:, None, None, None]
-    return pool.swapaxes(2, 3).reshape(-1, pool.shape[2])
+        if modes_are_independent(part.axis, run.sigma_s, run.sigma_a):
+            field = remix_modes(field, rng)
+        fields.append(field.swapaxes(1, 2).reshape(-1, field.shape[1]))
+    size = np.sqrt([np.square(field[:, -1], dtype=float).mean() for field in fields]) + _TINY
+    weights = 1 / (size + FAINTEST_RUN * size.max())
+    for field, weight in zip(
+        fields, weights / np.sqrt(np.mean((weights * size) ** 2)), strict=True
+    ):
+        field[:, data.order + 1 :] *= weight
+    return np.concatenate(fields)
 
 
 def draw_frames(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -69,7 +69,7 @@ def modes_are_independent(axis: Axis, *sigmas: np.ndarray) -> bool:
 
 
 def duration(axis: Axis) -> float:
-    """That of one window."""
+    """How long one window lasts, at light speed 1."""
     return min(axis.cells / (2 if axis.periodic else 4), LONGEST_CROSSING) * axis.spacing
 
 
@@ -143,14 +143,20 @@ def magnified(window: Window, factor: int, cells: int, gains: np.ndarray | None 
     )
 
 
+def validation_windows(data: TrainingData, windows: int = 1) -> list[Window]:
+    """For each part of `data`, the earliest stretch that most of its validation runs have."""
+    found = []
+    for part in data.parts:
+        runs = data.selecting_runs(part)
+        if (possible := can_start(part, runs)).any():
+            start = earliest_start(possible)
+            found.append(read_window(part, runs[possible[:, start]], start, windows))
+    return found
+
+
 def validation_window(data: TrainingData, windows: int = 1) -> Window | None:
-    """The earliest stretch that most validation runs have; a lone run stands in for them."""
-    runs = data.validation if len(data.validation) else data.training
-    possible = can_start(data, runs)
-    if not possible.any():
-        return None
-    start = earliest_start(possible)
-    return read_window(data, runs[possible[:, start]], start, windows)
+    """The first of `validation_windows`, if there is one."""
+    return next(iter(validation_windows(data, windows)), None)
 
 
 def error_ratios(closure: Coefficients, window: Window) -> Tensor:
@@ -162,6 +168,6 @@ def error_ratios(closure: Coefficients, window: Window) -> Tensor:
     return (ours / pn).nan_to_num(WORST_RATIO).clamp(max=WORST_RATIO)
 
 
-def mean_error_ratio(closure: Coefficients, window: Window) -> Tensor:
-    """The geometric mean of `error_ratios` over the runs."""
-    return error_ratios(closure, window).log().mean().exp()
+def mean_error_ratio(closure: Coefficients, *windows: Window) -> Tensor:
+    """The geometric mean of `error_ratios` over the runs of all `windows`."""
+    return torch.cat([error_ratios(closure, window) for window in windows]).log().mean().exp()

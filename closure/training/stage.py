@@ -1,59 +1,42 @@
-"""A resumable stage of training under Lightning, for any equation.
+"""A stage of gradient descent on a closure of any equation, which keeps its best weights.
 
-A stage runs in rounds. Each round's data follow from its number alone, and each ends with a
-checkpoint, so a resumed run takes the very steps that an uninterrupted one would.
+Each round's data follow from its number alone, so a resumed stage sees the same batches.
 """
 
-import logging
 import math
 import time
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
-import lightning
 import numpy as np
 import torch
-from lightning.pytorch.plugins import CheckpointIO
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from closure.errors import require
-from closure.models.loading import read_checkpoint, write_checkpoint
 from closure.training.soap import Soap
+from closure.training.trainer import Trainable
 
 VALIDATIONS = 8
 WARM_UP_STEPS = 30
 # The learning rate falls linearly to 0 over this last share of the steps.
 DECAY_SHARE = 0.75
-TERMINATED = 143
 
 
-class Stage(lightning.LightningModule, ABC):
+class Stage(Trainable, ABC):
     """Trains `model` for `steps` steps, and keeps the weights with the best validation error.
 
     A subclass gives `load`, `loss` and `validation_error`, and perhaps `prepare`.
     """
-
-    title: ClassVar[str]
-    longest_round: ClassVar[int]
 
     best_weights: Tensor
     best_error: Tensor
     seconds: Tensor
 
     def __init__(self, model: nn.Module, steps: int, learning_rate: float, seed: int) -> None:
-        super().__init__()
+        super().__init__(steps)
         self.model, self.learning_rate, self.seed = model, learning_rate, seed
-        self.rounds = math.ceil(steps / self.longest_round)
-        self.round_steps = math.ceil(steps / self.rounds)
-        self.checkpoint = Path()
         self.register_buffer("best_weights", parameters_to_vector(model.parameters()).detach())
         self.register_buffer("best_error", torch.tensor(math.inf))
         # Spent in the rounds, and of that, waiting for data.
@@ -118,15 +101,14 @@ class Stage(lightning.LightningModule, ABC):
         for gradient in gradients:
             gradient.mul_(factor).nan_to_num_(0)
 
-    def on_train_epoch_end(self) -> None:
+    def validate(self) -> float | None:
         self.seconds[0] += time.perf_counter() - self._began
         done = self.current_epoch + 1
-        if done * VALIDATIONS // self.rounds > (done - 1) * VALIDATIONS // self.rounds:
-            error = self.select()
-            verdict = "" if error is None else f", validation error {error:.3g}"
-            steps = f"{done * self.round_steps} of {self.rounds * self.round_steps}"
-            self.print(f"{self.title}: step {steps}{verdict}", flush=True)
-        self.trainer.save_checkpoint(self.checkpoint, weights_only=False)
+        due = done * VALIDATIONS // self.rounds > (done - 1) * VALIDATIONS // self.rounds
+        return self.select() if due else None
+
+    def finish(self) -> None:
+        vector_to_parameters(self.best_weights.clone(), self.model.parameters())
 
     def on_train_end(self) -> None:
         self._reader.shutdown()
@@ -138,83 +120,3 @@ class Stage(lightning.LightningModule, ABC):
 
     def _rng(self, number: int, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, self.rounds, number, self.global_rank, purpose])
-
-
-def train(stage: Stage, checkpoint: Path, device: str = "cpu", processes: int = 1) -> None:
-    """Run `stage`, from `checkpoint` if that exists, and leave its model at the best weights.
-
-    Args:
-        processes: more than one trains with DDP, on as many GPUs from `device` on, or on the CPU.
-    """
-    stage.checkpoint = checkpoint
-    place = torch.device(device)
-    first = place.index or 0
-    with contained():
-        trainer = lightning.Trainer(
-            accelerator=place.type,
-            devices=list(range(first, first + processes)) if place.type == "cuda" else processes,
-            strategy=(
-                DDPStrategy(start_method="spawn", broadcast_buffers=False)
-                if processes > 1
-                else "auto"
-            ),
-            # Named, or Lightning would take a Slurm allocation for the ranks of this one run.
-            plugins=[_VersionedFiles(), LightningEnvironment()],
-            max_epochs=stage.rounds,
-            logger=False,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=False,
-            use_distributed_sampler=False,
-        )
-        if checkpoint.exists():
-            require(
-                "state_dict" in read_checkpoint(checkpoint),
-                f"{checkpoint} is not a training checkpoint. Train again with overwrite=true.",
-            )
-            print(f"{stage.title}: resuming from {checkpoint}", flush=True)
-        try:
-            trainer.fit(
-                stage,
-                train_dataloaders=list(range(stage.round_steps)),
-                ckpt_path=checkpoint if checkpoint.exists() else None,
-            )
-        except SystemExit:
-            # Lightning exits by itself, and after SIGTERM with the status of success.
-            if trainer.received_sigterm:
-                raise SystemExit(TERMINATED) from None
-            raise KeyboardInterrupt from None
-    vector_to_parameters(stage.best_weights.clone(), stage.model.parameters())
-
-
-class _VersionedFiles(CheckpointIO):
-    """Lightning's checkpoints, written atomically and read without running code."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        write_checkpoint(Path(path), checkpoint)
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        content = read_checkpoint(Path(path))
-        del content["format_version"]
-        return content
-
-    def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
-
-
-@contextmanager
-def contained() -> Iterator[None]:
-    """Silence Lightning's banners, and undo what `Stage.setup` changes in this process."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels, threads = [logger.level for logger in loggers], torch.get_num_threads()
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    finally:
-        torch.set_flush_denormal(False)
-        torch.set_num_threads(threads)
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)

@@ -19,10 +19,9 @@ from closure.training.rollouts import (
     duration,
     earliest_start,
     magnified,
-    mean_error_ratio,
     read_window,
     thinned,
-    validation_window,
+    validation_windows,
 )
 
 RUNS_PER_STEP = 6
@@ -69,12 +68,13 @@ class FineTuning(PointwiseFit):
         self, model: Closure, data: TrainingData, steps: int, learning_rate: float, seed: int
     ) -> None:
         super().__init__(model, data, steps, learning_rate, seed)
-        self.starts = can_start(data, data.training)
-        self.long_window = validation_window(data, EPISODE_WINDOWS)
-        if self.long_window and self.long_window.has_independent_modes:
-            self.long_window = _enlarged(self.long_window, *EPISODES[-1])
-        if self.long_window:
-            self.long_window = thinned(self.long_window)
+        # The parts of the data in which rollouts can start, and at which (run, frame).
+        starts = ((part, can_start(part, part.training)) for part in data.parts)
+        self.parts = [(part, possible) for part, possible in starts if possible.any()]
+        self.long_windows = [
+            thinned(_enlarged(window, *EPISODES[-1]) if window.has_independent_modes else window)
+            for window in validation_windows(data, EPISODE_WINDOWS)
+        ]
         self.select()
         self.fitted_error = self.best_error.item()
 
@@ -85,9 +85,8 @@ class FineTuning(PointwiseFit):
         It keeps that room only if tuned weights are selected.
         """
         model = self.model
-        if not (
-            wanted and _is_magnified(self.long_window) and isinstance(model, InterlacedClosure)
-        ):
+        has_long_rollouts = any(map(_is_magnified, self.long_windows))
+        if not (wanted and has_long_rollouts and isinstance(model, InterlacedClosure)):
             yield
             return
         before, model.fade = model.fade, LATE_FADE
@@ -97,11 +96,8 @@ class FineTuning(PointwiseFit):
 
     def validation_error(self) -> float | None:
         """The geometric mean of the error in a short and in a long rollout, relative to P_N's."""
-        short = super().validation_error()
-        if short is None or self.long_window is None:
-            return short
-        long = mean_error_ratio(self.model, self.long_window.to(self.device))
-        return (short * long).sqrt().item()
+        short, long = self._error_in(self.windows), self._error_in(self.long_windows)
+        return short if short is None or long is None else (short * long) ** 0.5
 
     def load(self, rng: np.random.Generator) -> Any:
         legs: list[_Leg] = []
@@ -123,18 +119,19 @@ class FineTuning(PointwiseFit):
         self._reached = torch.where(sound, solved[:, -1].detach(), window.moments[:, -1])
         # The gradient's size varies a thousandfold between rollouts, so only its direction counts.
         weights = list(self.model.parameters())
-        gradients = torch.autograd.grad(
-            _rollout_loss(window, solved), weights, materialize_grads=True
-        )
+        error = _rollout_loss(window, solved)
+        gradients = torch.autograd.grad(error, weights, materialize_grads=True)
         size = torch.nn.utils.get_total_norm(gradients) + SMALLEST_ERROR
         directions = ((gradient / size).nan_to_num(0) for gradient in gradients)
-        rollouts = sum((w * d).sum() for w, d in zip(weights, directions, strict=True))
-        return rollouts + POINTWISE_WEIGHT * super().loss(points, step)
+        # This term is 0, and has those directions for its gradient.
+        pull = sum(((w - w.detach()) * d).sum() for w, d in zip(weights, directions, strict=True))
+        return error.detach() + pull + POINTWISE_WEIGHT * super().loss(points, step)
 
     def _draw_episode(self, rng: np.random.Generator) -> list[_Leg]:
-        data, (factor, share) = self.data, EPISODES[rng.integers(len(EPISODES))]
-        start = self._draw_start(rng)
-        runs = rng.permutation(data.training[self.starts[:, start]])[: 3 * RUNS_PER_STEP]
+        factor, share = EPISODES[rng.integers(len(EPISODES))]
+        data, starts = self._draw_part(rng)
+        start = _draw_start(data, starts, rng)
+        runs = rng.permutation(data.training[starts[:, start]])[: 3 * RUNS_PER_STEP]
         depths = np.array([data.read(run).sigma_s.mean() for run in runs], float)
         depths *= duration(data.axis) / factor
         chance = (depths / THIN).clip(0.2, 1) / (1 + (depths / THICK) ** 2)
@@ -150,12 +147,18 @@ class FineTuning(PointwiseFit):
         cuts = np.unique(np.linspace(0, len(episode.times) - 1, count + 1).round().astype(int))
         return [_Leg(episode.part(slice(a, b + 1)), a == 0) for a, b in pairwise(cuts.tolist())]
 
-    def _draw_start(self, rng: np.random.Generator) -> int:
-        """A frame that leaves time for a whole episode, or else the earliest."""
-        times, earliest = self.data.times, earliest_start(self.starts)
-        latest = times[-1] - EPISODE_WINDOWS * duration(self.data.axis)
-        chance = self.starts.sum(0) * (times <= max(latest, times[earliest]))
-        return int(rng.choice(len(chance), p=chance / chance.sum()))
+    def _draw_part(self, rng: np.random.Generator) -> tuple[TrainingData, np.ndarray]:
+        if len(self.parts) == 1:
+            return self.parts[0]
+        runs = np.array([starts.any(1).sum() for _, starts in self.parts])
+        return self.parts[rng.choice(len(runs), p=runs / runs.sum())]
+
+
+def _draw_start(data: TrainingData, starts: np.ndarray, rng: np.random.Generator) -> int:
+    """A frame that leaves time for a whole episode, or else the earliest."""
+    latest = data.times[-1] - EPISODE_WINDOWS * duration(data.axis)
+    chance = starts.sum(0) * (data.times <= max(latest, data.times[earliest_start(starts)]))
+    return int(rng.choice(len(chance), p=chance / chance.sum()))
 
 
 def _enlarged(window: Window, factor: int, share: float, gains: np.ndarray | None = None) -> Window:
@@ -163,9 +166,9 @@ def _enlarged(window: Window, factor: int, share: float, gains: np.ndarray | Non
     return magnified(window, factor, max(round(share * cells), min(cells, FEWEST_CELLS)), gains)
 
 
-def _is_magnified(window: Window | None) -> bool:
+def _is_magnified(window: Window) -> bool:
     """Whether the long window is longer than the store's, and has waves left in it."""
-    if window is None or not window.has_independent_modes:
+    if not window.has_independent_modes:
         return False
     return bool(window.mean_squares(window.moments)[:, 1:].max() > EQUILIBRIUM**2)
 

@@ -15,7 +15,7 @@ from closure.problems.bgk import RelaxingGas
 from closure.training.gas.data import GasData
 from closure.training.gas.fit import GasFit
 from closure.training.gas.runs import GasClosureRun
-from closure.training.stage import train
+from closure.training.trainer import train
 
 
 def make_store(problem, folder, samples):

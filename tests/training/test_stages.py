@@ -17,7 +17,7 @@ from closure.training.rollouts import (
     validation_window,
 )
 from closure.training.soap import Soap
-from closure.training.stage import train
+from closure.training.trainer import train
 from closure.training.tuning import FineTuning
 
 pytestmark = pytest.mark.usefixtures("small_sizes")

@@ -32,8 +32,8 @@ class GasFit(Stage):
         super().__init__(model, steps, learning_rate, seed)
         self.data, self.order = data, model.order
         model.normalise(self.load(np.random.default_rng(seed))[0].flatten(0, 1))
-        runs: list[int] = data.validation[:VALIDATION_RUNS].tolist() if data.axis.periodic else []
-        self.windows = _windows(data, runs)
+        periodic = (part for part in data.parts if part.axis.periodic)
+        self.windows = [window for part in periodic if (window := _window(part))]
 
     def load(self, rng: np.random.Generator) -> Any:
         runs = rng.permutation(self.data.training)[:POOL_RUNS]
@@ -52,21 +52,21 @@ class GasFit(Stage):
 
     def validation_error(self) -> float | None:
         """The geometric mean of the rollouts' errors against the recovered flow, over Grad's."""
-        if self.windows is None:
-            return None
-        times, recovered = self.windows
-        learned, grad = (
-            flow_errors(
-                closed_flows(closure, recovered, self.data.tau, times, self.device), recovered
+        ratios = []
+        for times, recovered in self.windows:
+            learned, grad = (
+                flow_errors(
+                    closed_flows(closure, recovered, self.data.tau, times, self.device), recovered
+                )[:, -1]
+                for closure in (self.model, grad_closure)
             )
-            for closure in (self.model, grad_closure)
-        )
-        ratios = np.nan_to_num(learned[:, -1], nan=np.inf) / np.nan_to_num(grad[:, -1], nan=1.0)
-        return float(np.exp(np.log(np.minimum(ratios, BLOWN_UP)).mean()))
+            ratios += list(np.nan_to_num(learned, nan=np.inf) / np.nan_to_num(grad, nan=1.0))
+        return float(np.exp(np.log(np.minimum(ratios, BLOWN_UP)).mean())) if ratios else None
 
 
-def _windows(data: GasData, runs: list[int]) -> tuple[np.ndarray, list[PeriodicMoments]] | None:
-    """The first and last frame that all `runs` can be trusted in, if there are two."""
+def _window(data: GasData) -> tuple[np.ndarray, list[PeriodicMoments]] | None:
+    """The first and last frame that all validation runs can be trusted in, if there are two."""
+    runs: list[int] = data.validation[:VALIDATION_RUNS].tolist()
     shared = np.flatnonzero(data.usable[runs].all(axis=0))
     if not runs or len(shared) < 2:
         return None

@@ -1,0 +1,193 @@
+"""What the training of every closure shares: its options, its folder and its order of work."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import torch
+from rich.console import Console
+from rich.table import Table
+
+from closure.assimilation.relative_error import USABLE_ERROR
+from closure.errors import require, require_at_least, require_positive
+from closure.evaluation.unseen import evaluate, results_table
+from closure.models.loading import CLOSURE_FILE, AnyClosure, load_closure, save_closure, saved_name
+from closure.numerics.devices import resolve_device
+from closure.outputs.console import say
+from closure.outputs.files import METRICS, local_path, read_json, read_metrics, write_json
+from closure.outputs.folder import CONFIG, Results, output_folder
+from closure.training.curves import CURVE_FILES, make_logger, write_curves
+from closure.training.data import Stores, TrainingData
+
+if TYPE_CHECKING:
+    from lightning.pytorch.loggers import Logger
+
+    from closure.training.stage import Stage
+
+FIGURE = "rollouts.png"
+CHECKPOINTS = {"fit": "fit.ckpt", "tune": "tune.ckpt"}
+# Runs a stage, given the key of its checkpoint.
+Trains = Callable[["Stage", str], None]
+
+
+class _ClosureResults(Results):
+    def changes(self, folder: Path, config: Mapping[str, Any]) -> list[str]:
+        # A run without fine-tuning may go on to be fine-tuned, from the fit that it keeps.
+        changes = super().changes(folder, config)
+        return [change for change in changes if not change.startswith("model.tuning_steps: 0 in")]
+
+
+RESULTS = _ClosureResults(
+    "closure run", (FIGURE, *CURVE_FILES, CLOSURE_FILE, *reversed(CHECKPOINTS.values()))
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingRun(ABC):
+    """Trains a closure on stores, selects it on held-out runs, and tests it on unseen ones.
+
+    Attributes:
+        order: N; None is the highest that the stores' error estimates support.
+        width, depth: of the network's hidden layers.
+        steps, learning_rate: of the optimiser.
+        max_error: frames with a larger estimated relative error are left out.
+        processes: more than one trains with DDP.
+        test_runs: the number of unseen runs in the closing test.
+    """
+
+    default_store: ClassVar[str]
+
+    order: int | None = None
+    width: int = 48
+    depth: int = 4
+    steps: int | None = None
+    learning_rate: float = 5e-3
+    max_error: float = USABLE_ERROR
+    processes: int = 1
+    test_runs: int = 192
+
+    def __post_init__(self) -> None:
+        for name in ("order", "width", "depth", "steps", "processes", "test_runs"):
+            if (value := getattr(self, name)) is not None:
+                require_at_least(1, **{f"model.{name}": value})
+        require_positive(**{"model.max_error": self.max_error})
+        require(
+            0 < self.learning_rate <= 1,
+            f"model.learning_rate is {self.learning_rate}; it must lie in (0, 1].",
+        )
+
+    def run(
+        self,
+        *,
+        data: Stores | None = None,
+        out: str | Path,
+        method: str = "default",
+        seed: int = 0,
+        device: str = "cpu",
+        overwrite: bool = False,
+        logger: "str | Logger | None" = None,
+    ) -> AnyClosure:
+        """Write the closure, its checkpoints, its figures and `metrics.json` to `out`.
+
+        The same call resumes an unfinished run, and prints the results of a finished one.
+
+        Args:
+            data: a store, a glob or a list of them. They may differ in grid and times.
+            seed: sets the weights, the split and the batches.
+            overwrite: replace the run in `out`, once the new one is finished.
+            logger: "tensorboard", "csv" or a Lightning logger.
+
+        Returns:
+            The closure, as `load_closure(out)` gives it.
+        """
+        require(
+            method == "default",
+            f"method={method} is for model=pinn. The paper's closure is model=gradient.",
+        )
+        require(0 <= seed < 2**63, f"seed is {seed}; it must lie between 0 and 2^63.")
+        out, device, kind = local_path(out), resolve_device(device), self._class()
+        require(
+            device == "cpu"
+            or (torch.device(device).index or 0) + self.processes <= torch.cuda.device_count(),
+            f"model.processes is {self.processes}, and there are too few GPUs. Lower it.",
+        )
+        # These refuse an impossible order, size or logger before the stores are read.
+        self._untrained(self.order or kind.min_order, seed)
+        make_logger(logger, out)
+        store, console = self._read(data or self.default_store, seed), Console()
+        config = {"model": self, "seed": seed, "data (a digest)": store.fingerprint}
+        with output_folder(out, RESULTS, config, overwrite) as output:
+            folder = output.path
+            say(console, store.describe())
+            if self._adds_tuning(folder):
+                # The closure stays until the tuned one replaces it.
+                (folder / METRICS).unlink(missing_ok=True)
+                RESULTS.record(folder, config)
+            if not all((folder / name).is_file() for name in (METRICS, CLOSURE_FILE, FIGURE)):
+                metrics = {"model": saved_name(kind), "order": store.order, **store.summary()}
+                metrics |= self._train(store, folder, seed, device, make_logger(logger, folder))
+                say(console, f"Solving {self.test_runs} unseen runs.")
+                metrics |= self._test(load_closure(folder, kind), store, folder / FIGURE, device)
+                write_json(folder / METRICS, metrics)
+        console.print(self._table(read_metrics(out)))
+        say(console, f"Closure: {out}\nFigure: {out / FIGURE}")
+        return load_closure(out, kind)
+
+    @abstractmethod
+    def _class(self) -> type[AnyClosure]:
+        """The kind of closure."""
+
+    @abstractmethod
+    def _read(self, data: Stores, seed: int) -> TrainingData:
+        """The stores, checked and split."""
+
+    @abstractmethod
+    def _fit(
+        self, model: Any, store: Any, seed: int, folder: Path, train: Trains
+    ) -> dict[str, Any]:
+        """Pass each stage to `train`, and return any metrics of this kind of closure alone."""
+
+    def _test(self, closure: Any, store: Any, figure: Path, device: str) -> dict[str, Any]:
+        return evaluate(closure.to(device), store.order, self.test_runs, figure, device)
+
+    def _table(self, metrics: dict[str, Any]) -> Table:
+        return results_table(metrics["model"], metrics["order"], metrics)
+
+    def _train(
+        self, store: TrainingData, folder: Path, seed: int, device: str, logger: "Logger | None"
+    ) -> dict[str, Any]:
+        # Lightning takes seconds to import, which bad input is spared.
+        from closure.training.trainer import train
+
+        model, stages = self._untrained(store.order, seed), []
+
+        def train_stage(stage: "Stage", key: str) -> None:
+            train(stage, folder / CHECKPOINTS[key], device, self.processes, logger)
+            stages.append(stage)
+            write_curves(folder, {stage.title: stage.curve for stage in stages})
+
+        metrics = self._fit(model, store, seed, folder, train_stage)
+        save_closure(model, folder / CLOSURE_FILE)
+        spent, waited = sum(stage.seconds for stage in stages).tolist()
+        return metrics | {
+            "validation_error": finite_or_none(stages[-1].best_error.item()),
+            "training_seconds": spent,
+            "data_wait_share": waited / spent,
+        }
+
+    def _untrained(self, order: int, seed: int) -> AnyClosure:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            return self._class()(order, self.width, self.depth)
+
+    def _adds_tuning(self, folder: Path) -> bool:
+        was_fit_alone = read_json(folder / CONFIG)["model"].get("tuning_steps") == 0
+        return was_fit_alone and getattr(self, "tuning_steps", 0) != 0
+
+
+def finite_or_none(value: float) -> float | None:
+    """`value` for strict JSON."""
+    return value if np.isfinite(value) else None
