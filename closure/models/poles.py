@@ -20,9 +20,10 @@ from torch import Tensor
 from closure.models.landau import LandauClosure
 
 # The largest error in sign(k), of which |∂x| is made, that the number of poles allows.
-SIGN_ERROR = 5e-3
+# At 5e-3 the closure loses up to half of its gain over P5.
+SIGN_ERROR = 3e-4
 # The fit holds up to this k × spacing. The scheme's dissipation removes shorter waves.
-SHORTEST_WAVE = 1.0
+SHORTEST_WAVE = 0.7
 SAMPLES_PER_POLE = 8
 # The weights are tabulated at equal steps of log(1 + σs / thin), up to σs = thick.
 TABLE_STEP = 0.25
@@ -52,9 +53,12 @@ class PoleTable:
         return torch.lerp(weights[row], weights[row + 1], (place - row)[..., None, None])
 
 
-def fit_poles(closure: LandauClosure, length: float, cells: int) -> PoleTable:
+def fit_poles(
+    closure: LandauClosure, length: float, cells: int, periodic: bool = False
+) -> PoleTable:
     """Fit `closure` for the waves that `cells` equal cells resolve on a slab of `length`."""
-    lowest, highest = math.pi / length, SHORTEST_WAVE * cells / length
+    lowest, highest = (1 + periodic) * math.pi / length, SHORTEST_WAVE * cells / length
+    highest = max(highest, 4 * lowest)
     poles = highest * _zolotarev_poles(lowest / highest)
     k = np.geomspace(lowest, highest, SAMPLES_PER_POLE * len(poles))[:, None]
     even = np.linalg.pinv(np.c_[poles**2 / (poles**2 + k**2), np.ones_like(k)])

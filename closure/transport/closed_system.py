@@ -6,26 +6,28 @@ with its linear weights. It keeps P_N linear and the solution smooth in the clos
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from closure.errors import require
-from closure.kinetic.rte_walls import Wall
+from closure.errors import require, require_at_least
 from closure.models.landau import LandauClosure
+from closure.models.poles import fit_poles
 from closure.models.speeds import transport_matrix
-from closure.numerics.boundaries import pad
 from closure.numerics.grid import Axis
 from closure.numerics.solver import check_cfl, check_times
 from closure.numerics.stepping import march
 from closure.transport.closing_terms import ClosingTerm, LandauTerm, PointwiseTerm
 from closure.transport.closing_terms import Coefficients as Coefficients
-from closure.transport.walls import OpenWall, WallChoice, choose_walls, moment_boundary
+from closure.transport.slab import Slab, Walls
+from closure.transport.waves import propagate_waves
 
 CrossSection = float | np.ndarray | Tensor
 Source = CrossSection | Callable[[float], CrossSection]
+Times = Sequence[float] | np.ndarray
 AnyClosure = Coefficients | LandauClosure | None
 
 # Transport never raises the largest intensity, so growth by this factor is a blow-up.
@@ -33,6 +35,10 @@ BLOW_UP_GROWTH = 100.0
 # The steps follow the time between collisions until a solve would take more than this many.
 # Beyond that m_1…m_N relax in one step instead, which lags by this fraction of the solve at most.
 MOST_COLLISION_STEPS = 2000
+# The pointwise closures are trained on the unit interval, at about this spacing.
+SMOOTHING_LENGTH = 1 / 128
+# On grids with fewer cells in a smoothing length, the scheme's own dissipation does better.
+CELLS_WORTH_SMOOTHING = 3
 
 
 class ClosedSystem:
@@ -45,6 +51,7 @@ class ClosedSystem:
         walls: of a bounded axis; mirrors by default.
         source: (run, cell), or a function of t that gives it.
         material: whether the state has a further row V, which holds what m0 loses by decay.
+        smoothing: the length over which a pointwise closure sees the mean state.
         fastest_decay: m_1…m_N are slowed where they decay faster than this and than one step.
     """
 
@@ -56,55 +63,59 @@ class ClosedSystem:
         cfl: float,
         *,
         scattering: Tensor | None = None,
-        walls: tuple[Wall, Wall] | None = None,
-        source: Tensor | Callable[[float], Tensor] | None = None,
+        walls: Walls = None,
+        source: Source | None = None,
         material: bool = False,
+        smoothing: float = 0.0,
         fastest_decay: float = math.inf,
     ) -> None:
         order = decay.shape[1] - 1
-        self.decay, self.source, self.material = decay, source, material
-        self.unit = 1 / (60 * axis.spacing)
+        self.slab = slab = Slab(axis, walls, decay, margins=isinstance(closure, LandauClosure))
+        self.decay = decay = slab.extended(decay)
+        self.checked = partial(_field, "source", shape=(len(decay), axis.cells), like=decay)
+        self.source = source if source is None or callable(source) else self.checked(source)
+        self.material = material
+        self.strongest_source = decay.new_zeros(len(decay))
+        widths = axis.spacing * slab.stretch
+        self.unit = decay.new_tensor(1 / (60 * widths))
         self.transport = torch.as_tensor(transport_matrix(order)).to(decay)
         self.last_entry = (order + 1) / (2 * order + 1)
-        self.strongest_source = decay.new_zeros(len(decay))
 
-        walls = choose_walls(walls, axis)
-        self.walls = walls and (
-            moment_boundary(walls[0], 1, decay),
-            moment_boundary(walls[1], -1, decay),
-        )
         self.closing: ClosingTerm | None = None
         if isinstance(closure, LandauClosure):
-            seen = decay[:, -1] - decay[:, 0] if scattering is None else scattering
-            self.closing = LandauTerm(closure, axis, seen, walls)
+            seen = decay[:, -1] - decay[:, 0] if scattering is None else slab.extended(scattering)
+            table = fit_poles(closure, axis.length, axis.cells, axis.periodic)
+            self.closing = LandauTerm(table, widths, seen, slab.walls)
         elif closure is not None:
-            self.closing = PointwiseTerm(closure)
+            self.closing = PointwiseTerm(closure, axis, smoothing, decay)
 
         # m0 and V approach each other at twice the rate of absorption.
         exchange = (1 + material) * decay[:, :1]
         rates = torch.maximum(decay.clamp(max=fastest_decay), exchange).detach()
         self.rate = rates.amax((1, 2), keepdim=True).clamp(min=1 / (cfl * axis.spacing))
         if callable(source):
+            # The function takes one time, so the runs share their steps.
             self.rate = self.rate.max().expand_as(self.rate)
         slowed = fastest_decay < math.inf and bool((decay > self.rate).any())
         self.slowing = self.rate / torch.maximum(decay, self.rate) if slowed else None
 
     def tendency(self, u: Tensor, t: Tensor) -> Tensor:
         m = u[:, :-1] if self.material else u
-        padded, cells = pad(m, -1, self.walls, t), u.shape[-1]
-        l3, l2, l1, r1, r2, r3 = (padded.narrow(-1, start, cells) for start in (0, 1, 2, 4, 5, 6))
-        gradient = (r3 - l3).add(r2 - l2, alpha=-9).add(r1 - l1, alpha=45)
-        dissipation = (r3 + l3).add(r2 + l2, alpha=-6).add(r1 + l1, alpha=15).add(m, alpha=-20)
-        change = dissipation - self.transport @ gradient
+        padded, cells = self.slab.padded(m, t), u.shape[-1]
+        l3, l2, l1, centre, r1, r2, r3 = (padded.narrow(-1, start, cells) for start in range(7))
+        gradient = self.unit * (r3 - l3).add(r2 - l2, alpha=-9).add(r1 - l1, alpha=45)
+        sixth = (r3 + l3).add(r2 + l2, alpha=-6).add(r1 + l1, alpha=15).add(centre, alpha=-20)
+        change = self.unit * sixth - self.transport @ gradient - self.decay * m
         if self.closing is not None:
-            change[:, -1:] -= self.last_entry * self.closing(m, gradient)
-        change = self.unit * change - self.decay * m
+            change[:, -1:].sub_(self.closing(m, gradient), alpha=self.last_entry)
         if self.slowing is not None:
             change = self.slowing * change
         if self.source is not None:
-            source = self.source(t.flatten()[0].item()) if callable(self.source) else self.source
+            source = self.source
+            if callable(source):
+                source = self.checked(source(t.flatten()[0].item()))
             self.strongest_source = self.strongest_source.maximum(source.detach().abs().amax(1))
-            change[:, 0] += source
+            change[:, 0, self.slab.inside] += source
         if not self.material:
             return change
         absorption, energy = self.decay[:, :1], u[:, -1:]
@@ -114,25 +125,29 @@ class ClosedSystem:
     def step_rate(self, u: Tensor) -> Tensor:
         return self.rate
 
-    def supplied(self, duration: float) -> Tensor:
-        """The most that the sources and walls met so far can add to an intensity, (run, 1, 1)."""
-        inflow = sum(wall.brightest for wall in self.walls or () if isinstance(wall, OpenWall))
-        return (duration * self.strongest_source + inflow)[:, None, None]
+    def frames(self, initial: Tensor, times: Times) -> Iterator[tuple[Tensor, Tensor]]:
+        """The state on the axis at each time, and the most that sources and walls have added."""
+        for t, state in zip(times, march(self, self.slab.extended(initial), times), strict=True):
+            inflow = sum(wall.brightest for wall in self.slab.open.values())
+            supplied = float(t - times[0]) * self.strongest_source + inflow
+            yield state[..., self.slab.inside], supplied[:, None, None]
 
 
 def solve_closed(
     closure: AnyClosure,
     axis: Axis,
     initial: Tensor,
-    times: Sequence[float] | np.ndarray,
+    times: Times,
     sigma_s: CrossSection,
     sigma_a: CrossSection = 0.0,
     *,
     source: Source | None = None,
-    walls: WallChoice = None,
+    walls: Walls = None,
     asymmetry: CrossSection = 0.0,
     material: CrossSection | None = None,
+    smoothing: float | None = None,
     damping: CrossSection = 0.0,
+    spectral: bool | None = None,
     cfl: float = 0.7,
     observe: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
@@ -153,8 +168,13 @@ def solve_closed(
         asymmetry: g of Henyey and Greenstein's scattering, shaped as σ is; 0 is isotropic.
         material: V at `times[0]`, shaped as σ is: the energy of Su and Olson's material, which
             emits what it absorbs. Each frame then has V as a last row, after m_N.
+        smoothing: a pointwise closure takes its coefficients from means over this length, or it
+            steepens its own solution on fine grids. 0 is none; see `default_smoothing`.
         damping: a further rate of decay for each moment, (N + 1,) or (run, N + 1), as in
             filtered P_N.
+        spectral: propagate each Fourier mode exactly, with no time steps. That needs a uniform,
+            periodic medium without source or material, and no pointwise closure. By default a
+            `LandauClosure` does so where it can.
         cfl: the step in units of the time light takes to cross a cell.
         observe: reduces each frame before it is kept.
 
@@ -179,6 +199,8 @@ def solve_closed(
     runs, count, cells = initial.shape
     order = getattr(closure, "order", count - 1)
     require(order == count - 1, f"The closure takes m0…m{order}; give {order + 1} initial moments.")
+    smoothing = default_smoothing(axis) if smoothing is None else smoothing
+    require_at_least(0, smoothing=smoothing)
 
     def field(name: str, value: CrossSection, least: float = -math.inf) -> Tensor:
         return _field(name, value, (runs, cells), initial, least)
@@ -189,35 +211,47 @@ def solve_closed(
     scattering = field("sigma_s", sigma_s, 0)[:, None] * (1 - g**orders)
     absorption = field("sigma_a", sigma_a, 0)[:, None]
     filtering = _field("damping", damping, (runs, count), initial, 0)[..., None]
-    emission: Tensor | Callable[[float], Tensor] | None = None
-    if source is not None:
-        emission = (
-            (lambda t: field("source", source(t))) if callable(source) else field("source", source)
-        )
-    system = ClosedSystem(
-        closure,
-        axis,
-        absorption + scattering[:, :-1] + filtering,
-        cfl,
-        # The closure stands for the moments beyond m_N, so it sees their rate of scattering.
-        scattering=scattering[:, -1],
-        walls=choose_walls(walls, axis),
-        source=emission,
-        material=material is not None,
-        fastest_decay=MOST_COLLISION_STEPS / float(times[-1] - times[0] or 1),
-    )
+    # The closure stands for the moments beyond m_N, so it sees their rate of scattering.
+    decay, seen = absorption + scattering[:, :-1] + filtering, scattering[:, -1]
     if material is not None:
         energy = field("material", material)[:, None].expand(-1, -1, cells)
         initial, absorption = torch.cat([initial, energy], 1), 0 * absorption
+
+    states: Iterator[tuple[Tensor, Tensor | float]]
+    if (
+        spectral is not False
+        and (isinstance(closure, LandauClosure) or (closure is None and spectral))
+        and axis.periodic
+        and decay.shape[-1] == 1
+        and source is material is walls is None
+    ):
+        states = ((u, 0.0) for u in propagate_waves(closure, axis, initial, times, decay, seen))
+    else:
+        require(
+            not spectral,
+            "spectral=True needs landau or P_N, a periodic axis, one σ for each run, and no source "
+            "or material. Leave it out.",
+        )
+        states = ClosedSystem(
+            closure,
+            axis,
+            decay,
+            cfl,
+            scattering=seen,
+            walls=walls,
+            source=source,
+            material=material is not None,
+            smoothing=smoothing,
+            fastest_decay=MOST_COLLISION_STEPS / float(times[-1] - times[0] or 1),
+        ).frames(initial, times)
 
     # The limit decays with the solution, or absorption would hide an instability.
     largest = initial.detach().abs().amax((1, 2), keepdim=True)
     least_absorption = absorption.amin(2, keepdim=True)
     sound = torch.ones_like(largest, dtype=torch.bool)
     frames = []
-    for t, u in zip(times, march(system, initial, times), strict=True):
-        elapsed = float(t - times[0])
-        bound = largest * torch.exp(-least_absorption * elapsed) + system.supplied(elapsed)
+    for t, (u, supplied) in zip(times, states, strict=True):
+        bound = largest * torch.exp(-least_absorption * float(t - times[0])) + supplied
         allowed = (BLOW_UP_GROWTH * bound).clamp(min=torch.finfo(u.dtype).tiny)
         sound = sound & (u.detach().abs().amax((1, 2), keepdim=True) <= allowed)
         frame = torch.where(sound, u, torch.nan)
@@ -225,8 +259,14 @@ def solve_closed(
     return torch.stack(frames, dim=1)
 
 
+def default_smoothing(axis: Axis) -> float:
+    """1/128 of the unit length or of a shorter slab, if that spans three cells; else none."""
+    length = SMOOTHING_LENGTH * min(axis.length, 1)
+    return length if length >= CELLS_WORTH_SMOOTHING * axis.spacing else 0.0
+
+
 def _field(
-    name: str, value: CrossSection, shape: tuple[int, int], like: Tensor, least: float
+    name: str, value: CrossSection, shape: tuple[int, int], like: Tensor, least: float = -math.inf
 ) -> Tensor:
     """`value` as (run, shape[1]), or as (run, 1) if it was given so."""
     values = value if isinstance(value, Tensor) else torch.tensor(np.array(value, float))

@@ -7,7 +7,7 @@ from torch import Tensor
 from closure.models.landau import LandauClosure
 from closure.numerics.grid import Axis
 from closure.transport.closed_system import ClosedSystem
-from closure.transport.walls import WallChoice, choose_walls
+from closure.transport.slab import Walls
 
 
 def closed_matrix(
@@ -15,12 +15,12 @@ def closed_matrix(
     axis: Axis,
     sigma_s: np.ndarray | float,
     sigma_a: np.ndarray | float = 0.0,
-    walls: WallChoice = None,
+    walls: Walls = None,
 ) -> Tensor:
     """The L of ∂t m = L m that `solve_closed` steps, with m (N + 1, cell) flattened.
 
     It is differentiable in the closure's weights. Without absorption or an open wall, the
-    constant state gives it an eigenvalue of 0.
+    constant state gives it an eigenvalue of 0. The cells include the margins of `Slab`.
 
     Args:
         closure: a `LandauClosure`, or the N of P_N.
@@ -30,6 +30,7 @@ def closed_matrix(
     model, order = (None, closure) if isinstance(closure, int) else (closure, closure.order)
     scattered = np.arange(order + 1)[:, None] > 0
     decay = torch.tensor(sigma_a + scattered * sigma_s, dtype=torch.float64)[None]
-    system = ClosedSystem(model, axis, decay, 1.0, walls=choose_walls(walls, axis))
-    states = torch.eye((order + 1) * axis.cells, dtype=torch.float64).unflatten(1, (order + 1, -1))
+    system = ClosedSystem(model, axis, decay, 1.0, walls=walls)
+    states = torch.eye((order + 1) * len(system.unit), dtype=torch.float64)
+    states = states.unflatten(1, (order + 1, -1))
     return system.tendency(states, states.new_zeros(1, 1, 1)).flatten(1).T
