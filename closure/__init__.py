@@ -3,8 +3,13 @@
 The names below are the public API. Each is imported on first use, so `import closure` is instant.
 """
 
+import sys
 from importlib import import_module
 from typing import Any
+
+from closure.moved import MovedModules
+
+sys.meta_path.insert(0, MovedModules())
 
 _HOMES = {
     "InputError": "errors",
