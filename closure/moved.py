@@ -14,13 +14,15 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
-    "closure.evaluation.pressure_errors": "closure.pressure.errors",
-    "closure.evaluation.pressure_figures": "closure.pressure.figures",
-    "closure.models.pressure": "closure.pressure",
-    "closure.numerics.fusion": "closure.fusion",
     "closure.evaluation.closed_system": "closure.transport.closed_system",
     "closure.evaluation.gas_rollout": "closure.transport.gas_rollout",
+    "closure.evaluation.pressure_errors": "closure.pressure.errors",
+    "closure.evaluation.pressure_figures": "closure.pressure.figures",
     "closure.generation.provenance": "closure.outputs.provenance",
+    "closure.generation.reporting.METRICS": "closure.outputs.files.METRICS",
+    "closure.generation.reporting.say": "closure.outputs.console.say",
+    "closure.models.pressure": "closure.pressure",
+    "closure.numerics.fusion": "closure.fusion",
     "closure.observations.bases": "closure.observations.denoising.bases",
     "closure.observations.denoised": "closure.observations.denoising.denoised",
     "closure.observations.divergence": "closure.pressure.data",
@@ -28,6 +30,9 @@ MOVED = {
     "closure.observations.divergence.mesh": "closure.numerics.points.mesh",
     "closure.observations.gaps": "closure.observations.denoising.gaps",
     "closure.observations.noise": "closure.observations.denoising.noise",
+    "closure.observations.readers.readings.read_observations": (
+        "closure.observations.readers.shots.read_observations"
+    ),
     "closure.observations.record_ends": "closure.observations.denoising.record_ends",
     "closure.observations.smoothing": "closure.observations.denoising.smoothing",
     "closure.observations.spreading": "closure.observations.denoising.spreading",
@@ -35,9 +40,13 @@ MOVED = {
     "closure.problems.pressure_fields.partial_derivative": (
         "closure.numerics.points.partial_derivative"
     ),
+    "closure.store.writer.write_atomically": "closure.outputs.files.write_atomically",
     "closure.training.pressure": "closure.pressure",
     "closure.training.run_folder.CHECKPOINTS": "closure.training.base.CHECKPOINTS",
+    "closure.training.run_folder.CONFIG": "closure.outputs.folder.CONFIG",
     "closure.training.run_folder.FIGURE": "closure.training.base.FIGURE",
+    "closure.training.run_folder.read_metrics": "closure.outputs.files.read_metrics",
+    "closure.training.run_folder.write_json": "closure.outputs.files.write_json",
     "closure.training.stage.TERMINATED": "closure.training.trainer.TERMINATED",
     "closure.training.stage.contained": "closure.training.trainer.contained",
     "closure.training.stage.train": "closure.training.trainer.train",

@@ -6,6 +6,16 @@ defaults:
 hydra:
   help:
     app_name: moment-closure
+    # Each script's own config gives the `header`: what it does, and three examples.
+    template: |
+      ${hydra.help.header}
+      Choose from these groups with group=option:
+
+      $APP_CONFIG_GROUPS
+      Change any of these keys with key=value; add --multirun to sweep over key=a,b,c:
+
+      $CONFIG
+      --hydra-help lists Hydra's own options.
   output_subdir: null
   run:
     dir: .

@@ -1,10 +1,13 @@
 import io
 import json
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 import zarr
 from rich.console import Console
@@ -12,6 +15,7 @@ from rich.console import Console
 from closure.errors import InputError
 from closure.generation import filling
 from closure.generation.driver import generate
+from closure.observations.readers import read_observations
 from closure.problems.base import Method
 from closure.store import open_store
 from closure.store.writer import exclusive_writer
@@ -223,3 +227,47 @@ def test_a_store_too_large_for_the_disk_is_refused_and_the_old_one_kept(out, mon
         with pytest.raises(InputError, match=r"its disk has 100\.0 kB free"):
             quietly(Toy(), out, samples=1000, overwrite=overwrite)
     assert contents(out) == before
+
+
+def test_a_killed_overwrite_keeps_the_old_store_and_resumes(out):
+    old = quietly(Toy(), out).load()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Toy, "_one", lambda *args, one=Toy._one: [one, one][args[1]](*args))
+        with pytest.raises(IndexError):
+            quietly(Toy(), out, seed=1, overwrite=True)
+    xr.testing.assert_identical(open_store(out), old)
+    assert "3 of 5 runs are left" in printed(Toy(), out, seed=1, overwrite=True)
+    assert open_store(out).attrs["seed"] == 1
+
+
+def test_an_overwrite_with_no_good_run_keeps_the_old_store(out):
+    quietly(Toy(), out)
+    before = contents(out)
+    with pytest.raises(InputError, match="Every run"):
+        quietly(Toy(faulty=(0,)), out, samples=1, overwrite=True)
+    assert contents(out) == before
+
+
+def test_another_lambda_is_another_config(out):
+    quietly(Toy(profile=lambda x: x), out)
+    assert "nothing to do" in printed(Toy(profile=lambda x: x), out)
+    with pytest.raises(InputError, match=r"contents of problem\.profile"):
+        quietly(Toy(profile=lambda x: 2 * x), out)
+
+
+@pytest.mark.parametrize(
+    "error", [torch.OutOfMemoryError("CUDA"), RuntimeError("CUDA error: out of memory")]
+)
+def test_running_out_of_memory_names_a_batch_size(out, monkeypatch, error):
+    monkeypatch.setattr(Toy, "run", Mock(side_effect=error))
+    with pytest.raises(InputError, match="batch_size=2"):
+        quietly(Toy(), out, batch_size=4)
+
+
+def test_an_observations_object_is_the_same_as_its_file(out, tmp_path):
+    (file := tmp_path / "sensors.csv").write_text("t,x,u\n0,0,1\n0,0.5,2\n1,0,3\n1,0.5,4\n")
+    readings = read_observations(file, ["u"])
+    assert quietly(Toy(), out, observations=readings)["energy"].values.tolist() == [100]
+    assert "nothing to do" in printed(Toy(), out, observations=file)
+    with pytest.raises(InputError, match="Transpose"):
+        quietly(Toy(), out, observations=replace(readings, values=np.ones((2, 2, 1))))

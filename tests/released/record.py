@@ -6,7 +6,6 @@ import importlib
 import inspect
 import pickle
 import re
-import sys
 import tarfile
 import tempfile
 from pathlib import Path
@@ -72,7 +71,9 @@ def names():
         found[module.__name__] = module
         for name, value in vars(module).items():
             own = getattr(value, "__module__", None) == module.__name__
-            if name in words - {"run", "report"} and (own or name in getattr(module, "__all__", ())):
+            if name in words - {"run", "report"} and (
+                own or name in getattr(module, "__all__", ())
+            ):
                 found[f"{module.__name__}.{name}"] = value
                 for member in sorted(words & set(vars(value) if inspect.isclass(value) else ())):
                     if inspect.isroutine(method := getattr(value, member)) and member[0] != "_":
@@ -96,11 +97,12 @@ def stopped(owner, method, call):
 
 
 def outputs(folder):
-    from closure.generation.batches import BatchJob
     from closure.observations.divergence import Readings
+    from closure.training.pressure import pinn
+
+    from closure.generation.batches import BatchJob
     from closure.problems.base import Method
     from closure.training import pointwise
-    from closure.training.pressure import pinn
 
     for name in ("rte.zarr", "scalar.zarr"):
         generate(name, folder / f"whole-{name}", 3)

@@ -1,11 +1,17 @@
+import json
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 from closure.errors import InputError
-from closure.store import open_store, schema
+from closure.store import open_store, schema, to_netcdf
 from closure.store.layout import Layout
 from closure.store.writer import exclusive_writer, write_runs
+from tests.generation.toy import contents
 
 LAYOUT = Layout(
     {"time": np.arange(5.0), "component": np.array(["rho", "ρu"]), "x": np.arange(4) / 4},
@@ -51,3 +57,62 @@ def test_an_empty_folder_or_a_link_to_one_can_take_a_store(tmp_path):
     write(tmp_path / "link")
     assert (tmp_path / "link").is_symlink()
     assert open_store(tmp_path / "scratch").sizes["sample"] == 2
+
+
+def test_a_store_takes_less_than_one_file_for_each_run(tmp_path):
+    layout = Layout({"x": np.arange(2.0)}, {f"v{n}": ("x",) for n in range(30)})
+    counts = []
+    for samples in (64, 192):
+        with exclusive_writer(path := tmp_path / f"{samples}.zarr") as writer:
+            writer.create(layout, samples, {})
+            runs = {n: dict.fromkeys(layout.variables, (n, -n)) for n in range(samples)}
+            write_runs(path, runs)
+            writer.commit(dict.fromkeys(runs))
+        counts.append(len(list(path.rglob("*"))))
+    assert counts[1] - counts[0] == 2 * 30
+    assert counts[1] < 192
+    np.testing.assert_array_equal(open_store(path)["v7"][:, 0], np.arange(192))
+
+
+def test_writers_that_share_a_file_lose_nothing_and_give_the_same_bytes(tmp_path):
+    runs = [{n: {"state": n + STATE}} for n in range(12)]
+    for name, threads, order in (("serial", 1, runs), ("shared", 6, runs[::-1])):
+        with exclusive_writer(tmp_path / name) as writer, ThreadPoolExecutor(threads) as pool:
+            writer.create(LAYOUT, 12, {})
+            list(pool.map(partial(write_runs, tmp_path / name), order))
+    assert contents(tmp_path / "shared") == contents(tmp_path / "serial")
+
+
+def test_a_file_that_zarr_has_rearranged_takes_another_run(tmp_path):
+    path = write(tmp_path / "runs.zarr")
+    zarr.open_array(path / "state", mode="r+")[1] = 2 * STATE
+    write_runs(path, {0: {"state": STATE}})
+    np.testing.assert_array_equal(open_store(path)["state"], [STATE, 2 * STATE])
+
+
+@pytest.mark.parametrize("byte", [16, 23, 24, -1, -100])
+def test_a_flipped_bit_in_a_shard_is_found(tmp_path, byte):
+    file = write(tmp_path / "runs.zarr") / "state/c.0.0.0.0"
+    content = bytearray(file.read_bytes())
+    content[byte] ^= 128
+    file.write_bytes(content)
+    with pytest.raises(InputError, match="in run 1, a chunk of state is corrupt"):
+        open_store(tmp_path / "runs.zarr")
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_copy_saved_by_xarray_is_still_a_store(tmp_path):
+    store = open_store(write(tmp_path / "runs.zarr"))
+    store.to_zarr(tmp_path / "copy.zarr")
+    xr.testing.assert_equal(open_store(tmp_path / "copy.zarr"), store)
+
+
+@pytest.mark.parametrize("opener", [open_store, xr.open_zarr])
+def test_a_store_goes_to_netcdf_with_its_config(tmp_path, opener):
+    store = opener(write(tmp_path / "runs.zarr"))
+    store.attrs |= {"config": {"problem": {"order": None}}, "periodic": True}
+    to_netcdf(store, tmp_path / "runs.nc")
+    with xr.open_dataset(tmp_path / "runs.nc") as copy:
+        np.testing.assert_array_equal(copy["state"].sel(component="ρu")[1], STATE[:, 1])
+        assert copy["failure_reason"].values.tolist() == ["diverged", ""]
+        assert json.loads(copy.attrs["config"]) == store.attrs["config"]
