@@ -1,4 +1,4 @@
-"""What the first release offered still works: its names, and the outputs that it left unfinished."""
+"""What the first release offered still works: its names, and its unfinished outputs."""
 
 import pickle
 import pkgutil

@@ -91,7 +91,9 @@ def to_netcdf(store: xr.Dataset, file: str | Path) -> None:
         for name, value in store.attrs.items()
     }
     texts = [name for name, values in copy.coords.items() if values.dtype.kind == "T"]
-    copy = copy.assign_coords({name: copy[name].astype(object).variable for name in texts})
+    copy = copy.assign_coords(
+        {name: copy[name].variable.compute().astype(object) for name in texts}
+    )
     file = local_path(file)
     copy.to_netcdf(partial := file.with_name(file.name + PARTIAL), engine="h5netcdf")
     partial.replace(file)

@@ -13,7 +13,8 @@ from unittest.mock import patch
 
 HERE = Path(__file__).parent
 COMMANDS = {
-    "rte.zarr": "problem.cells=32 problem.sensors.count=16 problem.sensors.frames=41 problem.stored_frames=6 "
+    "rte.zarr": "problem.cells=32 problem.sensors.count=16 problem.sensors.frames=41 "
+    "problem.stored_frames=6 "
     "problem.stored_points=16 problem.order=2 problem.end_time=0.1 problem.ensemble.modes=2",
     "scalar.zarr": "problem=scalar problem.cells=32 problem.sensors.count=16 "
     "problem.sensors.frames=11 problem.stored_frames=3 problem.end_time=0.05",
