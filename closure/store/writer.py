@@ -58,8 +58,9 @@ class StoreWriter:
             own = {REASON: outcome} if isinstance(outcome, str) else {REASON: "", **(outcome or {})}
             for name, text in own.items():
                 texts.setdefault(name, {})[sample] = text
-        for name, values in (*texts.items(), (STATUS, statuses)):
+        for name, values in texts.items():
             self.assign(name, values)
+        self.assign(STATUS, statuses)
 
     def assign(self, name: str, values: Mapping[int, Any]) -> None:
         """Set the status, or one of the texts, of the numbered runs."""
