@@ -1,6 +1,7 @@
 """The error raised for anything a user can put right."""
 
 import math
+from typing import get_args
 
 
 class InputError(ValueError):
@@ -11,6 +12,13 @@ def require(condition: bool, message: str) -> None:
     """Raise an `InputError` with `message` unless `condition` holds."""
     if not condition:
         raise InputError(message)
+
+
+def require_one_of(choices: object, **values: object) -> None:
+    """Refuse any named value that is not among those of the `Literal` type `choices`."""
+    *first, last = options = get_args(choices)
+    for name, value in values.items():
+        require(value in options, f"{name} is {value!r}; use {', '.join(first)} or {last}.")
 
 
 def require_positive(**values: float) -> None:

@@ -1,11 +1,11 @@
 """Legendre moments of the radiative transfer equation in a slab.
 
-∂t m_k + k/(2k+1) ∂x m_{k−1} + (k+1)/(2k+1) ∂x m_{k+1} = −(σa + σs [k > 0]) m_k.
+∂t m_k + k/(2k+1) ∂x m_{k−1} + (k+1)/(2k+1) ∂x m_{k+1} = −(σa + σs (1 − g^k)) m_k + S [k = 0].
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 import torch
@@ -17,9 +17,16 @@ from closure.numerics.grid import Axis
 from closure.numerics.law import BalanceLaw
 
 Coefficient = float | Callable[[np.ndarray], np.ndarray]
+Fit = Literal["fit"]
+Source = Callable[[np.ndarray, float], np.ndarray | float]
+End = float | Literal["reflecting", "open"]
+"""The isotropic intensity that enters there (0 is vacuum), a mirror, or an unknown inflow."""
+
+# Beyond this, Henyey and Greenstein's series needs hundreds of terms.
+LARGEST_ASYMMETRY = 0.95
 
 
-def coefficient_at(sigma: Coefficient, points: np.ndarray) -> np.ndarray:
+def coefficient_at(sigma: Coefficient | Fit, points: np.ndarray) -> np.ndarray:
     """A constant or a function of x, at `points`."""
     return np.asarray(sigma(points), float) if callable(sigma) else np.full(len(points), sigma)
 
@@ -57,20 +64,44 @@ class TransferHierarchy(Hierarchy):
     """m_0…m_{N+1}, of which m_0…m_n have sensors inside the domain.
 
     Attributes:
-        sigma_s, sigma_a: scattering and absorption, as numbers or functions of x.
+        sigma_s, sigma_a: scattering and absorption, as numbers, functions of x, or "fit".
         order: N.
         observed_order: n.
+        asymmetry: g, the mean cosine of Henyey-Greenstein scattering, or "fit".
+        interfaces: the positions at which a fitted σ may jump.
+        source: the isotropic S(x, t), from an array of x and one t.
+        ends: the lower and the upper end of a bounded domain.
+
+    Example:
+        >>> TransferHierarchy(sigma_s="fit", sigma_a=0.5, order=3).names
+        ('m0', 'm1', 'm2', 'm3', 'm4')
     """
 
-    sigma_s: Coefficient
-    sigma_a: Coefficient
+    sigma_s: Coefficient | Fit
+    sigma_a: Coefficient | Fit
     order: int = 5
     observed_order: int = 1
+    asymmetry: float | Fit = 0.0
+    interfaces: tuple[float, ...] = ()
+    source: Source | None = None
+    ends: tuple[End, End] = ("open", "open")
 
     def __post_init__(self) -> None:
         for name, sigma in (("sigma_s", self.sigma_s), ("sigma_a", self.sigma_a)):
-            if not callable(sigma):
+            if isinstance(sigma, str):
+                require(sigma == "fit", f"{name} is {sigma!r}; give a number, a function or 'fit'.")
+            elif not callable(sigma):
                 require_at_least(0, **{name: sigma})
+        g = self.asymmetry
+        require(
+            g == "fit" or (not isinstance(g, str) and abs(g) <= LARGEST_ASYMMETRY),
+            f"asymmetry is {g}; give fit, or a number within ±{LARGEST_ASYMMETRY}.",
+        )
+        for end in self.ends:
+            require(
+                end in ("reflecting", "open") or (not isinstance(end, str) and 0 <= end < np.inf),
+                f"An end is {end!r}; give the intensity that enters, 'reflecting' or 'open'.",
+            )
         require_at_least(0, observed_order=self.observed_order)
         require(
             self.observed_order < self.order,
@@ -89,16 +120,32 @@ class TransferHierarchy(Hierarchy):
     def redundant(self) -> range:
         return range(1, self.observed)
 
+    @property
+    def fitted(self) -> bool:
+        """Whether any part of the medium is to be estimated."""
+        return "fit" in (self.sigma_s, self.sigma_a, self.asymmetry)
+
+    def source_at(self, points: np.ndarray, t: float) -> np.ndarray:
+        """S at `points`, checked."""
+        values = np.asarray(self.source(points, t) if self.source else 0.0, float)
+        require(
+            values.shape in ((), points.shape) and bool(np.isfinite(values).all()),
+            f"The source must give a finite number for each x; at t = {t:g} it does not.",
+        )
+        return np.broadcast_to(values, points.shape)
+
     def decay(self, k: int, points: np.ndarray) -> np.ndarray:
         """The rate at which collisions remove m_k."""
-        absorption = coefficient_at(self.sigma_a, points)
-        return absorption + coefficient_at(self.sigma_s, points) if k else absorption
+        scattering = coefficient_at(self.sigma_s, points) * (1 - float(self.asymmetry) ** k)
+        return coefficient_at(self.sigma_a, points) + scattering
 
     def gradient(self, k: int, known: KnownMoments) -> np.ndarray:
         below = known.values[k - 1]
         balance = (2 * k - 1) * (known.dt(below) + self.decay(k - 1, known.points) * below)
         if k > 1:
             balance += (k - 1) * known.gradients[k - 2]
+        elif self.source:
+            balance -= np.array([self.source_at(known.points, t) for t in known.times])
         return balance / -k
 
     @classmethod

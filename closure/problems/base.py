@@ -1,7 +1,7 @@
 """The contract between an experiment and the driver that fills its store."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar, Literal
@@ -10,25 +10,52 @@ import numpy as np
 import xarray as xr
 from rich.console import Console
 
-from closure.observations.interpolants import Automatic, Interpolant
+from closure.assimilation.recovered import RecoveryName
+from closure.errors import require_one_of
+from closure.observations.interpolants import Automatic, GaussianKernel, Interpolant
 from closure.observations.records import Observations
 from closure.store.layout import Layout, Run
 
+MethodName = Literal["default", "paper"]
+Start = Literal["warm", "cold"]
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, init=False)
 class Method:
-    """How sensors become fields.
+    """How sensors become fields. What is left out follows from the name.
 
     Attributes:
         name: `paper` takes the readings raw and runs the cascade on the nudged state; `default`
-            removes their noise first and runs it on the analysis state.
-        interpolant: the operator I_h of the nudged system.
-        start: `cold` starts from the problem's poor guess, `warm` from the first readings.
+            removes their noise first and runs it on the smoothed readings.
+        interpolant: the operator I_h of the nudged system; the paper's is `GaussianKernel()`.
+        start: `cold`, the paper's, starts from the problem's poor guess; `warm` from the readings.
+        recovery: of radiative transfer's moments: `cascade`, `nudging`, `smoother`, or `auto` to
+            choose from the readings.
+
+    Example:
+        >>> Method("paper").start, Method(recovery="smoother").start
+        ('cold', 'warm')
     """
 
-    name: Literal["default", "paper"] = "default"
-    interpolant: Interpolant = field(default_factory=Automatic)
-    start: Literal["warm", "cold"] = "warm"
+    name: MethodName
+    interpolant: Interpolant
+    start: Start
+    recovery: RecoveryName = field(default="auto", metadata={"released": "cascade"})
+
+    def __init__(
+        self,
+        name: MethodName = "default",
+        interpolant: Interpolant | None = None,
+        start: Start | None = None,
+        recovery: RecoveryName = "auto",
+    ) -> None:
+        paper = name == "paper"
+        start = start or ("cold" if paper else "warm")
+        require_one_of(MethodName, **{"method.name": name})
+        require_one_of(Start, **{"method.start": start})
+        require_one_of(RecoveryName, **{"method.recovery": recovery})
+        interpolant = interpolant or (GaussianKernel() if paper else Automatic())
+        vars(self).update(name=name, interpolant=interpolant, start=start, recovery=recovery)
 
 
 @dataclass(frozen=True)
@@ -41,6 +68,8 @@ class Settings:
     compiled: bool = False
     observations: Observations | None = None
     batch_size: int = 1
+    # When the store holds many shots, the name of the one in `observations`.
+    shot: str | None = None
 
     def rng(self, sample: int) -> np.random.Generator:
         """The random stream of one run, whatever batch or worker computes it."""
@@ -60,6 +89,10 @@ class Problem(ABC):
     def dimensions(self) -> int:
         """The number of space dimensions."""
         return 1
+
+    def prepare(self, shots: Iterable[Observations], settings: Settings) -> "Problem":
+        """The problem that runs each of many `shots`, once it has seen what they share."""
+        return self
 
     @abstractmethod
     def layout(self, settings: Settings) -> Layout:

@@ -5,3 +5,4 @@ defaults:
 _target_: closure.problems.base.Method
 name: default
 start: warm
+recovery: auto  # of radiative transfer: auto, cascade, nudging or smoother

@@ -5,3 +5,4 @@ defaults:
 _target_: closure.problems.base.Method
 name: paper
 start: cold
+recovery: auto

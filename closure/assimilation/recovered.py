@@ -1,0 +1,78 @@
+"""What every recovery of moments returns."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+RecoveryName = Literal["auto", "cascade", "nudging", "smoother"]
+# One sensor in this many is held out, to see how well the others predict it.
+_HELD_OUT = 5
+
+
+@dataclass(frozen=True)
+class SensorFindings:
+    """What a recovery learned of its sensors: reading = gain × moment + offset + noise.
+
+    Attributes:
+        x: (sensor,).
+        readings: (moment, sensor), how many were used; 0 where there is no such sensor.
+        gain, offset: (moment, sensor).
+        residuals: (time, observed moment, sensor), the calibrated readings less the fit, averaged
+            over the frames nearest to each time; 0 where there is none.
+        held_out_error: (observed moment,), the root mean square error with which the other
+            sensors predict the readings of each fifth one. At best it is the noise.
+    """
+
+    x: np.ndarray
+    readings: np.ndarray
+    gain: np.ndarray
+    offset: np.ndarray
+    residuals: np.ndarray
+    held_out_error: np.ndarray
+
+
+@dataclass(frozen=True)
+class RecoveredMoments:
+    """One run. A diverged nudged system leaves NaN in it.
+
+    Attributes:
+        values, gradients: (time, moment, point).
+        gradient_error: (time, moment), the estimated relative L1 error of the gradients.
+        inconsistency: the part of it that comes from readings at odds with the equations.
+        noise: (moment,), the estimated standard deviation of the readings; 0 if there are none.
+        value_error: as `gradient_error`, of the values.
+        observed: (time, observed moment, point), the readings themselves, calibrated, averaged
+            around each time and interpolated.
+        medium: `sigma_s` and `sigma_a` at the points and `asymmetry`, each with its standard
+            error as `<name>_error`. Only the smoother and the nudging give it.
+        misfit: the variance of the smooth residuals over that of noise; 1 if noise explains them.
+        recovery: the one that was used.
+        notes: why, what it found, and its warnings, as sentences.
+    """
+
+    values: np.ndarray
+    gradients: np.ndarray
+    gradient_error: np.ndarray
+    inconsistency: np.ndarray
+    noise: np.ndarray
+    value_error: np.ndarray = field(default_factory=lambda: np.empty(0))
+    observed: np.ndarray = field(default_factory=lambda: np.empty(0))
+    sensors: SensorFindings | None = None
+    medium: dict[str, np.ndarray] = field(default_factory=dict)
+    misfit: float = 1.0
+    recovery: RecoveryName = "cascade"
+    notes: tuple[str, ...] = ()
+
+
+def held_out(x: np.ndarray) -> np.ndarray:
+    """Which of the positions `x` are held out. The outermost never are, unless there are 3."""
+    rank = np.unique(x, return_inverse=True)[1]
+    return (rank % _HELD_OUT == min(2, rank.max() - 1)) & (rank < rank.max())
+
+
+def nearest_time(frames: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """For each frame, the index of the nearest of `times`, or len(times) if it is far outside."""
+    gaps = np.diff(times) if len(times) > 1 else np.diff(frames)[:1]
+    outside = (frames < times[0] - gaps[0] / 2) | (frames > times[-1] + gaps[-1] / 2)
+    return np.where(outside, len(times), np.searchsorted((times[1:] + times[:-1]) / 2, frames))

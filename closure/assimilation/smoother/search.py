@@ -1,0 +1,201 @@
+"""Finds the simplest account of the readings, and a rival one that does not trust the medium."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from closure.assimilation.smoother.channels import FALSE_ALARM, Channels
+from closure.assimilation.smoother.fitting import Fit, settle
+from closure.assimilation.smoother.medium import Medium
+from closure.assimilation.smoother.responses import FourierResponse, Response
+from closure.assimilation.smoother.slab_response import SlabResponse
+from closure.assimilation.smoother.waves import Waves
+from closure.equations.rte import TransferHierarchy
+from closure.kinetic.rte_modes import longest_flight
+from closure.numerics.grid import Axis
+
+# The bands tried first. Their histories tell waves apart that too few sensors would confuse.
+_FIRST_BANDS, _FIRST_BEAM_BANDS = 16, 8
+# The most that the slab's elements resolve, and the most unknowns of an isotropic start.
+_SLAB_BANDS, _MOST_HARMONICS = 24, 400
+# No wave is followed through more radians than this in one flight, which sets the cost.
+_LONGEST_PHASE = 900
+# In a slab the initial waves need only not repeat, so their period is this many lengths.
+_SLAB_PERIOD = 1.5
+# If no account explains the readings, a richer one must leave this many times less misfit.
+_WORTH = 4.0
+_RIVAL_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """A fit, and the same with all of the medium free."""
+
+    fit: Fit
+    rival: Fit
+
+    @cached_property
+    def contradicted(self) -> Tensor:
+        """(run,): whether the readings call for another medium than the one given."""
+        given = ~self.fit.response.medium.free
+        change = (self.rival.response.medium.values - self.fit.response.medium.values)[:, given]
+        if not given.any():
+            return torch.zeros_like(self.fit.misfit, dtype=torch.bool)
+        significant = (change / self.rival.errors()[1][:, given]).square().amax(1) > chi2.isf(
+            FALSE_ALARM, 1
+        )
+        return significant
+
+    @property
+    def misfit(self) -> Tensor:
+        if not self.contradicted.any():
+            return self.fit.misfit
+        return torch.where(self.contradicted, self.rival.misfit, self.fit.misfit)
+
+
+def plain_account(
+    hierarchies: Sequence[TransferHierarchy], channels: Channels, axis: Axis
+) -> Account:
+    """An isotropic start and perfect sensors. Runs in a `FourierResponse` may share a batch."""
+    hierarchy, duration = hierarchies[0], float(np.ptp(channels.times))
+    medium = Medium.of(hierarchies, axis, str(channels.values.device))
+    if not needs_slab(hierarchy, axis):
+        # Radiation from farther than the record is long never reaches a window.
+        period = axis.length + (
+            0 if axis.periodic else 2 * min(duration, 1.5 * axis.length) + axis.length / 4
+        )
+        waves = Waves(
+            axis, duration, period, max(_FIRST_BANDS, len(channels.x[channels.rows[0]]) // 2)
+        )
+        response: Response = FourierResponse(hierarchy, channels, medium, waves)
+    else:
+        response = _slab(hierarchy, channels, medium, axis)
+    return _account(Fit.blank(_with_bands(response, response.waves.bands)))
+
+
+def needs_slab(hierarchy: TransferHierarchy, axis: Axis) -> bool:
+    """Whether layers, walls or a source couple the waves."""
+    varies = (
+        bool(hierarchy.interfaces) or callable(hierarchy.sigma_s) or callable(hierarchy.sigma_a)
+    )
+    return (
+        varies
+        or bool(hierarchy.source)
+        or not (axis.periodic or hierarchy.ends == ("open", "open"))
+    )
+
+
+def is_final(account: Account) -> Tensor:
+    """(run,): whether the account explains the readings, with bands to spare."""
+    return (account.misfit == 1) & ~_saturated(account.fit)
+
+
+def best_account(plain: Account) -> Account:
+    """For one run: the first of ever richer accounts that explains it, or that no other beats."""
+    tried = []
+    for account in _ever_richer(plain):
+        if account.misfit == 1:
+            return account
+        tried.append(account)
+    least = min(float(account.misfit) for account in tried)
+    return next(account for account in tried if account.misfit <= _WORTH * least)
+
+
+def _ever_richer(account: Account) -> Iterator[Account]:
+    yield (account := _widened(account))
+    yield (calibrated := _calibrated(account))
+    if _WORTH * calibrated.misfit < account.misfit:
+        account = calibrated
+    fit = account.fit
+    response, waves = fit.response, fit.response.waves
+    assert fit.top is not None
+    flight = waves.duration
+    if response.medium.uniform:
+        flight = longest_flight(response.medium.values, flight)
+    beams = replace(
+        waves, flight=flight, bands=min(max(int(fit.top) + 2, _FIRST_BEAM_BANDS), waves.bands)
+    )
+    starts = [fit.using(replace(response, waves=beams))]
+    if isinstance(response, FourierResponse) and not waves.axis.periodic:
+        slab = _slab(response.hierarchy, response.channels, response.medium, waves.axis)
+        starts.insert(0, replace(Fit.blank(slab), calibrated=fit.calibrated))
+    for start in starts:
+        yield (account := _widened(_account(start)))
+        if not fit.calibrated:
+            yield _calibrated(account)
+
+
+def _calibrated(account: Account) -> Account:
+    return _account(replace(account.fit, calibrated=True, posteriors=()))
+
+
+def _slab(
+    hierarchy: TransferHierarchy, channels: Channels, medium: Medium, axis: Axis
+) -> SlabResponse:
+    open_ends = (
+        () if axis.periodic else tuple(i for i, end in enumerate(hierarchy.ends) if end == "open")
+    )
+    period = axis.length * (1 if axis.periodic else _SLAB_PERIOD)
+    waves = Waves(axis, float(np.ptp(channels.times)), period, _FIRST_BANDS, open_ends=open_ends)
+    return SlabResponse(hierarchy, channels, medium, waves)
+
+
+def _account(start: Fit) -> Account:
+    fit = settle(start)
+    medium = fit.response.medium
+    if medium.free.all():
+        return Account(fit, fit)
+    assert fit.top is not None
+    response = replace(fit.response, medium=replace(medium, free=np.ones_like(medium.free)))
+    if isinstance(response, FourierResponse) and (fit.misfit == 1).all():
+        response = _with_bands(response, min(int(fit.top.max()) + 2, response.waves.bands))
+    # One step shows whether the readings want another medium at all.
+    account = Account(fit, settle(fit.using(response), steps=1))
+    return (
+        Account(fit, settle(account.rival, _RIVAL_STEPS)) if account.contradicted.any() else account
+    )
+
+
+def _most_bands(response: Response) -> int:
+    if isinstance(response, SlabResponse):
+        return _SLAB_BANDS
+    waves = response.waves
+    per_band = 2 * np.pi / waves.axis.length
+    limits = (
+        _MOST_HARMONICS * waves.axis.length / waves.period,
+        _LONGEST_PHASE / (per_band * longest_flight(response.medium.values, waves.duration)),
+    )
+    return max(2, math.floor(min(limits)))
+
+
+def _with_bands(response: Response, bands: int) -> Response:
+    return replace(response, waves=replace(response.waves, bands=min(bands, _most_bands(response))))
+
+
+def _saturated(fit: Fit) -> Tensor:
+    assert fit.top is not None
+    waves = fit.response.waves
+    # A misfit hides all but the strongest bands, and beams begin with few.
+    hidden = (fit.misfit > 1) & (
+        waves.flight is not None and isinstance(fit.response, FourierResponse)
+    )
+    return ((fit.top >= waves.bands - 1) | hidden) & (waves.bands < _most_bands(fit.response))
+
+
+def _widened(account: Account) -> Account:
+    """With more bands, while the readings show the highest and more of them help."""
+    while _saturated(account.fit):
+        response = account.fit.response
+        wider = _account(
+            account.fit.using(_with_bands(response, math.ceil(1.5 * response.waves.bands)))
+        )
+        if wider.misfit > 1 and account.misfit < 2 * wider.misfit:
+            break
+        account = wider
+    return account

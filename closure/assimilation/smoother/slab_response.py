@@ -1,0 +1,183 @@
+"""The response of a slab with layers, walls or a source, by finite elements, for one run."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.polynomial.legendre import legvander
+from torch import Tensor
+
+from closure.assimilation.smoother.responses import Response
+from closure.errors import require
+from closure.kinetic.rte_elements import ElementTransport, Mesh
+from closure.kinetic.rte_ordinates import quadrature
+from closure.numerics.stencils import interpolation_matrix
+
+# Elements and ordinates. H comes from the coarse pair and only steers the fit: the residuals
+# and the results come from the fine one. A wall that disagrees with the initial state sends
+# out a front for each ordinate, and it takes this many for the fronts to merge.
+COARSE, CHECK, FINE = (32, 32), (45, 128), (64, 192)
+_MOST_STEPS = 30_000
+# States are kept this often while light crosses an element, and interpolated by cubics.
+_KEPT_PER_ELEMENT, _FEWEST_KEPT, _MOST_KEPT = 6, 100, 1000
+# These keep the working arrays in the processor's cache.
+_FRAMES_AT_ONCE, _CASES_AT_ONCE = 64, 32
+
+# The latest few H, by what they depend on, so that shots of one geometry share them.
+_designs: dict[Hashable, Tensor] = {}
+_DESIGNS_KEPT = 2
+
+
+@dataclass(frozen=True, eq=False)
+class SlabResponse(Response):
+    resolution: tuple[int, int] = FINE
+
+    @cached_property
+    def coarse(self) -> Self:
+        return replace(self, resolution=COARSE)
+
+    @cached_property
+    def check(self) -> Self:
+        return replace(self, resolution=CHECK)
+
+    def readings(self, amplitudes: Tensor) -> Tensor:
+        kept = self._at_sensors(amplitudes, forced=True)[..., 0]
+        return self._resampled(kept, self.channels.times)[None]
+
+    def gram(self, weights: Tensor) -> Tensor:
+        gram = weights.new_zeros(len(self.waves), len(self.waves))
+        for frames, design in self._design_in_parts():
+            rows = (design * weights[0, frames, :, None].sqrt()).flatten(0, 1)
+            gram.addmm_(rows.T, rows)
+        return gram[None]
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        to_frames = interpolation_matrix(self.coarse._times, self.channels.times, 4)
+        kept = self.tensor(to_frames.T @ values[0].cpu().numpy())
+        return torch.einsum("tc,tcp->cp", kept, self._design)[None]
+
+    def fields(
+        self, cases: Tensor, times: np.ndarray, x: np.ndarray, count: int
+    ) -> Iterator[Tensor]:
+        to_moments = self._to_moments(count)
+        kept = [torch.tensordot(to_moments, f, 1) for f in self._states(cases[:, 0], forced=True)]
+        sampling = self.tensor(np.array([self._mesh.sampling(x, d).T for d in (0, 1)]))
+        for moments in torch.stack(kept).unbind(-1):
+            yield self._resampled(moments, times) @ sampling[:, None, None]
+
+    def inflow(self, amplitudes: Tensor, v: np.ndarray, times: np.ndarray) -> Tensor:
+        entering = self._entering(amplitudes, v, forced=True)
+        return torch.stack([entering(t) for t in times]).permute(2, 0, 1)
+
+    @cached_property
+    def _mesh(self) -> Mesh:
+        return Mesh.through(self.medium.breaks(self.hierarchy.source), self.resolution[0])
+
+    @cached_property
+    def _ordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        return _half_range(self.resolution[1])
+
+    @cached_property
+    def _times(self) -> np.ndarray:
+        """At which states are kept."""
+        crossings = self.waves.duration / self._mesh.widths.max()
+        count = np.clip(math.ceil(_KEPT_PER_ELEMENT * crossings), _FEWEST_KEPT, _MOST_KEPT)
+        return np.linspace(*self.channels.times[[0, -1]], count + 1)
+
+    def _to_moments(self, count: int) -> Tensor:
+        v, weights = self._ordinates
+        return self.tensor(legvander(v, count - 1).T * weights)
+
+    def _resampled(self, kept: Tensor, times: np.ndarray) -> Tensor:
+        matrix = interpolation_matrix(self._times, times, 4)
+        used = slice(matrix.indices.min(), matrix.indices.max() + 1)
+        return torch.tensordot(self.tensor(matrix[:, used].toarray()), kept[used], 1)
+
+    def _entering(self, cases: Tensor, v: np.ndarray, forced: bool) -> Callable[[float], Tensor]:
+        ends = [0.0 if isinstance(end, str) or not forced else end for end in self.hierarchy.ends]
+        known = self.tensor(np.where(v > 0, *ends))[:, None].expand(-1, len(cases))
+        unknown, start = self.waves.inflow(cases, v), self.channels.times[0]
+        return lambda t: known + unknown(t - start) if self.waves.open_ends else known
+
+    def _states(self, cases: Tensor, forced: bool) -> Iterator[Tensor]:
+        """f at the kept times for (case, unknown) amplitudes; `forced` adds what is known."""
+        mesh, (v, weights), times = self._mesh, self._ordinates, self._times
+        lower, upper = (end == "reflecting" for end in self.hierarchy.ends)
+        periodic = self.waves.axis.periodic
+        sigma_s, sigma_a = self.medium.at(mesh.points)[:, 0]
+        g = float(self.medium.values[0, -1])
+        transport = ElementTransport(
+            mesh, v, weights, sigma_s, sigma_a, g, None if periodic else (lower, upper)
+        )
+        require(
+            transport.rate * self.waves.duration <= _MOST_STEPS,
+            f"With walls, layers or a source, this record needs over {_MOST_STEPS:,} steps. Shorten "
+            "it, merge very thin layers, and check σ and problem.light_speed.",
+        )
+
+        def source(t: float) -> Tensor:
+            return self.tensor(self.hierarchy.source_at(mesh.points, t))
+
+        return transport.march(
+            self.waves.intensity(cases, v, mesh.points),
+            times,
+            None if periodic else self._entering(cases, v, forced),
+            source if forced and self.hierarchy.source else None,
+        )
+
+    def _at_sensors(self, cases: Tensor, forced: bool) -> Tensor:
+        """(kept time, channel, case)."""
+        channels, axis, (v, _) = self.channels, self.waves.axis, self._ordinates
+        to_moments = self._to_moments(max(channels.rows) + 1)
+        sampling = self.tensor(self._mesh.sampling(channels.x))
+        # On a wall, what enters is known better than the elements resolve it.
+        walls = zip((axis.lower, axis.upper), (v > 0, v < 0), self.hierarchy.ends, strict=True)
+        inward = sum(
+            (
+                np.outer(channels.x == x, entering)
+                for x, entering, end in walls
+                if end != "reflecting"
+            ),
+            np.zeros((len(channels.x), len(v))),
+        ) * (not axis.periodic)
+        on_wall = np.flatnonzero(inward.any(1))
+        shares = (self.tensor(inward) * to_moments[channels.moment])[on_wall]
+        entering, kept = self._entering(cases, v, forced), []
+        for t, f in zip(self._times, self._states(cases, forced), strict=True):
+            moments = torch.tensordot(to_moments, f, 1)
+            read = torch.cat([sampling[row] @ moments[k] for k, row in channels.rows.items()])
+            if len(on_wall):
+                lacking = entering(t)[:, None] - sampling[on_wall] @ f
+                read[on_wall] += torch.einsum("cv,vcp->cp", shares, lacking)
+            kept.append(read)
+        return torch.stack(kept)
+
+    @cached_property
+    def _design(self) -> Tensor:
+        """H at the kept times, (time, channel, unknown)."""
+        near, channels = replace(self.coarse, medium=self.medium.rounded()), self.channels
+        medium = near.medium.at(near._mesh.points), near.medium.values
+        arrays = near._mesh.edges, channels.x, channels.moment, *(a.cpu().numpy() for a in medium)
+        mirrors = (end == "reflecting" for end in self.hierarchy.ends)
+        key = (self.waves, channels.values.device, *mirrors, *(a.tobytes() for a in arrays))
+        if (design := _designs.pop(key, None)) is None:
+            while len(_designs) >= _DESIGNS_KEPT:
+                del _designs[next(iter(_designs))]
+            cases = self.tensor(np.eye(len(self.waves))).split(_CASES_AT_ONCE)
+            design = torch.cat([near._at_sensors(part, forced=False) for part in cases], 2)
+        _designs[key] = design
+        return design
+
+    def _design_in_parts(self) -> Iterator[tuple[slice, Tensor]]:
+        for start in range(0, len(self.channels.times), _FRAMES_AT_ONCE):
+            frames = slice(start, start + _FRAMES_AT_ONCE)
+            yield frames, self.coarse._resampled(self._design, self.channels.times[frames])
+
+
+@lru_cache
+def _half_range(ordinates: int) -> tuple[np.ndarray, np.ndarray]:
+    return quadrature(ordinates, half_range=True)

@@ -1,0 +1,111 @@
+"""The moments of an account, with their errors, and its error on sensors left out of it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from closure.assimilation.relative_error import LARGEST
+from closure.assimilation.smoother.fitting import Fit, nudged_media
+from closure.assimilation.smoother.posterior import Linearisation, Posterior
+from closure.assimilation.smoother.search import Account
+
+_DRAWS = 24
+# The relative error that round-off leaves in any moment.
+_ROUND_OFF = 1e-12
+# One sensor in this many is held out.
+HELD_OUT = 5
+
+
+def fields_of(fit: Fit, times: np.ndarray, x: np.ndarray) -> Tensor:
+    """The posterior mean's moments and gradients, (2, run, time, moment, position)."""
+    count = len(fit.response.hierarchy.names)
+    return next(fit.response.fields(fit.amplitudes[None], times, x, count))
+
+
+def relative_errors(
+    account: Account, fields: Tensor, own: Tensor, times: np.ndarray, x: np.ndarray
+) -> Tensor:
+    """The likely relative L1 error of `fields` in each frame, (2, run, time, moment).
+
+    It is the geometric mean of their error against truths drawn from the posterior, whose mean
+    has the fields `own`. Where the readings contradict the medium, the rival's posterior serves.
+    """
+    errors = _against(account.fit, fields, own, times, x)
+    if account.contradicted.any():
+        rival = _against(account.rival, fields, fields_of(account.rival, times, x), times, x)
+        errors = torch.where(account.contradicted[:, None, None], errors.maximum(rival), errors)
+    return errors
+
+
+def _against(fit: Fit, fields: Tensor, mean: Tensor, times: np.ndarray, x: np.ndarray) -> Tensor:
+    logs = torch.zeros_like(fields[..., 0])
+    for deviation in _deviations(fit, mean, times, x):
+        truth = deviation.add_(mean)
+        size = torch.linalg.vector_norm(truth, 1, -1)
+        error = torch.linalg.vector_norm(truth.sub_(fields), 1, -1)
+        logs += (error / size.clamp(min=1e-300)).clamp(_ROUND_OFF, LARGEST).log()
+    return (logs / _DRAWS).exp()
+
+
+def _deviations(fit: Fit, mean: Tensor, times: np.ndarray, x: np.ndarray) -> Iterator[Tensor]:
+    """Draws of the truth's distance from the `mean` fields."""
+    assert fit.shares is not None
+    # A fixed stream: the same readings always get the same estimate.
+    rng = np.random.default_rng(0)
+    white = fit.response.tensor(rng.standard_normal((sum(fit.parts), _DRAWS)))
+    # Each prior gets its share of the draws, about its own mean.
+    quantiles = fit.response.tensor((np.arange(_DRAWS) + 0.5) / _DRAWS)
+    chosen = (quantiles[:, None, None] > fit.shares.cumsum(0)[:-1]).sum(1)
+    centre = sum(
+        share[:, None] * p.step for share, p in zip(fit.shares, fit.posteriors, strict=True)
+    )
+    draws = sum(
+        (chosen == i)[..., None]
+        * (fit.posteriors[i].deviations(white) + fit.posteriors[i].step - centre)
+        for i in chosen.unique().tolist()
+    )
+    # Readings cleaner than the least noise that the fit assumes leave errors as much smaller.
+    left = (fit.residuals.square() / fit.variance).sum((1, 2)) / fit.response.channels.measured.sum(
+        (1, 2)
+    )
+    draws = draws * torch.where(left < 0.5, left.sqrt(), 1.0)[:, None]
+    amplitudes, media, _ = draws.split(fit.parts, 2)
+
+    coarse, count = fit.response.coarse, mean.shape[3]
+    cases = coarse.fields(
+        fit.amplitudes + torch.cat([0 * amplitudes[:1], amplitudes]), times, x, count
+    )
+    here = next(cases)
+    slopes = [
+        (fields_of(replace(fit, response=nudged), times, x) - here) / size[:, None, None, None]
+        for nudged, size in nudged_media(coarse)
+    ]
+    check = fit.response.check
+    discretisation = fields_of(replace(fit, response=check), times, x) - mean if check else None
+    for fields, medium in zip(cases, media, strict=True):
+        deviation = fields - here
+        for slope, change in zip(slopes, medium.T, strict=True):
+            deviation.addcmul_(slope, change[:, None, None, None])
+        yield deviation if discretisation is None else deviation.add_(discretisation)
+
+
+def held_out_residuals(fit: Fit) -> tuple[np.ndarray, Tensor]:
+    """Which channels are held out, and all residuals once the amplitudes are fitted without them.
+
+    The medium, the calibration and the prior stay as all sensors gave them.
+    """
+    response, gains = fit.response, 1 + fit.faults[:, :1]
+    held = np.unique(response.channels.x, return_inverse=True)[1] % HELD_OUT == 2
+    weights = fit.weights() * response.tensor(~held)
+    problem = Linearisation(
+        fit.amplitudes,
+        response.gram(weights * gains**2),
+        response.adjoint(weights * gains * fit.residuals).sum(1),
+        torch.arange(fit.parts[0], device=gains.device),
+    )
+    variance = fit.likeliest.variance[:, : fit.parts[0]]
+    refitted = replace(fit, amplitudes=fit.amplitudes + Posterior.of(problem, variance).step)
+    return held, refitted.residuals
