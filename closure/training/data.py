@@ -104,7 +104,7 @@ class TrainingData:
                 digests.append(digest)
                 advance()
         self.fingerprint = "+".join(digests)
-        self.highest_order = min(_store_order(store) for store in self._stores)
+        self.highest_order = min(store_order(store) for store in self._stores)
         self._locate_runs()
         lengths = np.array([len(self._layouts[layout][1]) for layout in self._layout_of])
         self._stored = np.arange(lengths.max()) < lengths[:, None]
@@ -154,6 +154,11 @@ class TrainingData:
             self._cache[run] = stored
         return stored
 
+    def stored(self, run: int, name: str) -> np.ndarray:
+        """A variable of the numbered run, as its store has it."""
+        number, index = self._places[run]
+        return self._stores[number][name].variable[index].values
+
     def values(self, run: int, name: str, moments: int | None = None) -> np.ndarray:
         """A variable of the numbered run, which must be finite.
 
@@ -161,7 +166,7 @@ class TrainingData:
         """
         number, index = self._places[run]
         store, usable = self._stores[number], self.part_of(run).usable[run]
-        values = store[name].variable[index].values
+        values = self.stored(run, name)
         if "time" in store[name].dims:
             values = values[: len(usable), :moments].copy()
             values[~usable] = 0
@@ -224,7 +229,7 @@ class TrainingData:
     def _reach(self, store: xr.Dataset, estimated: np.ndarray) -> np.ndarray:
         """The highest N that each (run, frame) supports, given that by the error estimates."""
         exact = self.source == "reference"
-        return np.full_like(estimated, _store_order(store)) if exact else estimated
+        return np.full_like(estimated, store_order(store)) if exact else estimated
 
     def _require_trainable(self, store: xr.Dataset, path: Path, order: int) -> None:
         require(
@@ -246,9 +251,9 @@ class TrainingData:
             "isotropic. Train on other runs: `solve_closed` can still add it to the closure.",
         )
         require(
-            order <= _store_order(store) or self.source == "observed",
+            order <= store_order(store),
             f"A closure of order {order} needs ∂x m{order + 1}, and {path} ends at "
-            f"m{_store_order(store) + 1}. Lower model.order, or generate with "
+            f"m{store_order(store) + 1}. Lower model.order, or generate with "
             f"problem.order={order}.",
         )
 
@@ -281,7 +286,7 @@ def _store_paths(data: Stores) -> list[Path]:
     return paths
 
 
-def _store_order(store: xr.Dataset) -> int:
+def store_order(store: xr.Dataset) -> int:
     """N, of a store that holds m_0…m_{N+1}."""
     return store.sizes.get("moment", 0) - 2
 

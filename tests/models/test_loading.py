@@ -20,6 +20,14 @@ class Own(GradientClosure):
     name = "own"
 
 
+class Nameless(GradientClosure):
+    pass
+
+
+class Namesake(GradientClosure):
+    name = "gradient"
+
+
 class MakesFolder:
     def __init__(self, path):
         self.path = path
@@ -95,9 +103,29 @@ def test_damage_is_noticed(file):
         load_closure(file.parent / "absent")
 
 
-def test_a_closure_of_your_own_loads_when_you_name_its_class(tmp_path):
-    save_closure(Own(2, 4, 1), tmp_path / "closure.ckpt")
-    assert type(load_closure(tmp_path, Own)) is Own
+@pytest.mark.parametrize("kind", [Own, Nameless, Namesake])
+def test_a_closure_of_your_own_loads_as_its_class_and_never_as_its_parent(kind, tmp_path):
+    save_closure(kind(2, 4, 1), tmp_path / "closure.ckpt")
+    assert type(load_closure(tmp_path, kind)) is kind
+    with pytest.raises(InputError, match="Pass its class"):
+        load_closure(tmp_path)
+    with pytest.raises(InputError, match="not 'gradient'"):
+        load_closure(tmp_path, GradientClosure)
+
+
+def test_weights_load_into_a_subclass_but_not_into_another_model(file):
+    assert type(load_closure(file, Nameless)) is Nameless
+    with pytest.raises(InputError, match="holds the model 'gradient', not 'bounded'"):
+        load_closure(file, CLOSURES["bounded"])
+
+
+def test_a_state_dict_carries_the_fade_and_an_old_one_leaves_it():
+    original, copy = load_closure("pretrained"), InterlacedClosure().double()
+    moments = torch.tensor([1, 0, 0, 0, 0.005, 0.025], dtype=torch.float64)
+    copy.load_state_dict({k: v for k, v in original.state_dict().items() if k != "fade"})
+    assert not torch.allclose(copy(moments), original(moments))
+    copy.load_state_dict(original.state_dict())
+    assert torch.equal(copy(moments), original(moments))
 
 
 def test_the_pretrained_closure_is_far_better_than_p5():

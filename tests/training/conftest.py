@@ -10,10 +10,15 @@ from closure.store.writer import exclusive_writer, write_runs
 FIELD = ("time", "moment", "x")
 
 
-def _write_store(path, runs=6, *, edit=None, failed=(), periodic=True, truth=False, frames=11):
-    """Exact moments for N = 3. `edit(number, variables)` may change each run first."""
-    axis, times = Axis(0, 1, 24, periodic), np.linspace(0, 0.5, frames)
+def _write_store(
+    path, runs=6, *, edit=None, failed=(), periodic=True, truth=False, frames=11, cells=24, **attrs
+):
+    """Exact moments for N = 3. `edit(number, variables)` may change each run, and add to it."""
+    axis, times = Axis(0, 1, cells, periodic), np.linspace(0, 0.5, frames)
+    optional = {"run_time": ("time",), "asymmetry": ()}
     variables = {
+        "observed_moments": ("time", "observed", "x"),
+        "noise_level": ("moment",),
         "moments": FIELD,
         "moment_gradients": FIELD,
         "moment_gradient_error": FIELD[:2],
@@ -34,12 +39,15 @@ def _write_store(path, runs=6, *, edit=None, failed=(), periodic=True, truth=Fal
         for prefix in ("", "reference_"):
             run[f"{prefix}moments"] = exact.moments(axis.points)
             run[f"{prefix}moment_gradients"] = exact.gradients(axis.points)
+        run |= {"observed_moments": run["moments"][:, :2].copy(), "noise_level": np.zeros(5)}
         if edit:
             edit(number, run)
+        variables |= {name: optional[name] for name in optional if name in run}
+    clock = 1 / attrs.get("light_speed", 1)
     layout = Layout(
-        {"time": times, "moment": np.arange(5), "x": axis.points},
+        {"time": times * clock, "moment": np.arange(5), "observed": np.arange(2), "x": axis.points},
         variables,
-        {"equation": "rte", "domain": [[0, 1]], "periodic": periodic},
+        {"equation": "rte", "domain": [[0, 1]], "periodic": periodic, **attrs},
     )
     with exclusive_writer(path) as writer:
         writer.create(layout, runs, layout.attributes)
@@ -50,7 +58,9 @@ def _write_store(path, runs=6, *, edit=None, failed=(), periodic=True, truth=Fal
 
 @pytest.fixture
 def write_store(tmp_path):
-    return lambda *args, **options: _write_store(tmp_path / "own.zarr", *args, **options)
+    return lambda *args, name="own", **options: _write_store(
+        tmp_path / f"{name}.zarr", *args, **options
+    )
 
 
 @pytest.fixture(scope="session")

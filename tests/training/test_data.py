@@ -56,6 +56,7 @@ def test_the_reference_source_reads_the_truth_alone(write_store, exact_store):
     [
         ({"edit": spoil(2)}, {}, "Nothing usable .* ∂x m2 .* less noise"),
         ({"failed": [0, 1]}, {}, "Every run .* failed"),
+        ({"edit": lambda _, run: run.update(asymmetry=np.array(0.5))}, {}, "forward scattering"),
         ({}, {"order": 5}, "needs ∂x m6, and .* ends at m4"),
         ({}, {"source": "reference"}, "no true moments"),
     ],
@@ -90,3 +91,29 @@ def test_the_pool_holds_solutions_of_the_moment_equations(write_store):
     np.testing.assert_allclose(5 * m[2] * (g[2] - g[0]), 3 * m[1] * (g[3] - g[1]), atol=1e-4)
     assert np.mean(g[4] ** 2) == pytest.approx(1, rel=1e-3)
     assert len(np.unique(m[1].round(5))) > 10 * 11 * 24
+
+
+def test_stores_of_different_grids_and_times_train_together(write_store, tmp_path):
+    def cut_short(number, run):
+        frames = np.minimum(np.arange(11), 10 - number)
+        run |= {name: run[name][frames] for name in ("moments", "moment_gradients")}
+        run["run_time"] = 0.05 * frames
+
+    write_store(3, name="a", edit=cut_short)
+    write_store(2, name="b", frames=6, cells=16)
+    data = TrainingData(tmp_path / "*.zarr")
+    shapes = [data.read(run).moments.shape[::2] for run in range(5)]
+    assert shapes == [(11, 24), (10, 24), (9, 24), (6, 16), (6, 16)]
+    assert (data.summary()["usable_frames"], data.summary()["dropped_frames"]) == (42, 0)
+    assert sorted(run for part in data.parts for run in part.training) == list(data.training)
+    np.testing.assert_allclose(data.part_of(2).times, 0.05 * np.arange(9))
+    assert np.mean(draw_pool(data, np.random.default_rng(0))[:, -1] ** 2) == pytest.approx(1, 0.2)
+
+
+def test_a_store_given_twice_is_refused(exact_store):
+    with pytest.raises(InputError, match="validate themselves"):
+        TrainingData([exact_store, exact_store])
+
+
+def test_times_are_scaled_to_light_speed_1(write_store):
+    assert TrainingData(write_store(1, light_speed=30.0)).times[-1] == pytest.approx(0.5)

@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from filelock import FileLock
@@ -65,6 +66,11 @@ def test_a_fitted_run_goes_on_to_be_tuned_as_if_it_had_never_stopped(exact_store
     ours, whole = (read_checkpoint(f / "tune.ckpt") for f in (out, tmp_path / "at_once"))
     for name in ("model.output.weight", "best_weights"):
         assert torch.equal(ours["state_dict"][name], whole["state_dict"][name])
+    curves = pd.read_csv(out / "curves.csv")
+    pd.testing.assert_frame_equal(curves, pd.read_csv(tmp_path / "at_once" / "curves.csv"))
+    assert curves["step"].tolist() == [1, 2, 3, 4, 1, 2]
+    assert (curves["loss"] > 0).all()
+    assert curves["validation_error"].dropna().index.tolist() == [3, 5]
     with pytest.raises(InputError, match="tuning_steps: 2 in the run, 0 now"):
         ClosureRun(**SMALL).run(data=exact_store, out=out)
 
@@ -74,7 +80,9 @@ def test_unfinished_tuning_of_format_1_starts_again_from_its_fit(exact_store, tm
     run.run(data=exact_store, out=tmp_path)
     (tmp_path / "metrics.json").unlink()
     for file in (tmp_path / "fit.ckpt", tmp_path / "tune.ckpt"):
-        torch.save(read_checkpoint(file) | {"format_version": 1}, file)
+        content = read_checkpoint(file)
+        del content["state_dict"]["_extra_state"], content["state_dict"]["model.fade"]
+        torch.save(content | {"format_version": 1}, file)
     capsys.readouterr()
     run.run(data=exact_store, out=tmp_path)
     printed = capsys.readouterr().out
@@ -100,6 +108,8 @@ def test_one_bounded_run_without_truth_is_enough(write_store, tmp_path, store):
         ("model.kind=os.getcwd", "model.kind is 'os.getcwd'"),
         ("method=paper", "model=gradient"),
         ("seed=-1", "seed is -1"),
+        ("model.source=observed", "Only model=landau"),
+        ("logger=tensorbored", "use tensorboard"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(

@@ -1,3 +1,7 @@
+import threading
+from contextlib import suppress
+from ipaddress import ip_address
+
 import numpy as np
 import pytest
 import torch
@@ -155,6 +159,14 @@ def test_a_resumed_stage_ends_with_the_same_bits(exact_store, tmp_path, monkeypa
         train(resumed, tmp_path / "cut.ckpt")
         assert len(taken) == 12 + 16
         assert torch.equal(weights(resumed), weights(whole))
+        np.testing.assert_array_equal(resumed.curve, whole.curve)
+
+
+def test_rollouts_are_drawn_from_every_store(write_store):
+    stores = [write_store(3, name="a"), write_store(3, name="b", frames=9, cells=16)]
+    stage = stage_of(FineTuning, stores, 25)
+    _, legs = stage.load(np.random.default_rng(0))
+    assert {16, 24} == {leg.window.axis.cells for leg in legs}
 
 
 @pytest.mark.slow
@@ -174,6 +186,29 @@ def test_two_processes_average_their_gradients(exact_store, tmp_path, monkeypatc
     state = read_checkpoint(tmp_path / "fit.ckpt")["optimizer_states"][0]["state"]
     used, expected = state[4]["mean"], gradients[0] + gradients[1]
     torch.testing.assert_close(used / used.norm(), expected / expected.norm())
+
+
+@pytest.mark.slow
+def test_two_processes_listen_on_loopback_alone(exact_store, tmp_path, monkeypatch):
+    psutil = pytest.importorskip("psutil")
+    # A cluster's profile names its own network.
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "no-such-interface")
+    addresses, ended = set(), threading.Event()
+
+    def watch():
+        while not ended.wait(0.05):
+            for child in psutil.Process().children():
+                with suppress(psutil.Error):
+                    sockets = child.net_connections()
+                    addresses.update(s.laddr.ip for s in sockets if s.status == "LISTEN")
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        train(stage_of(PointwiseFit, exact_store, 50), tmp_path / "fit.ckpt", processes=2)
+    finally:
+        ended.set()
+    assert addresses
+    assert all(ip_address(address).is_loopback for address in addresses)
 
 
 @pytest.mark.slow

@@ -1,0 +1,1 @@
+"""Training of the linear closure, on the histories of Fourier modes."""
