@@ -14,6 +14,9 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "closure.evaluation.benchmark.figures": "closure.evaluation.figures",
+    "closure.evaluation.benchmark.scoring": "closure.evaluation.scoring",
+    "closure.evaluation.benchmark.scoring.score": "closure.evaluation.scoring.Score",
     "closure.evaluation.closed_system": "closure.transport.closed_system",
     "closure.evaluation.gas_rollout": "closure.transport.gas_rollout",
     "closure.evaluation.pressure_errors": "closure.pressure.errors",

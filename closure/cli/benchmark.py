@@ -9,26 +9,56 @@ from threadpoolctl import threadpool_limits
 from closure.cli.running import bare_errors
 from closure.evaluation.benchmark.cases import CASES, Options
 from closure.evaluation.benchmark.driver import run_benchmark
+from closure.evaluation.benchmark.studies import STUDIES
 from closure.models.loading import load_closure
+
+DESCRIPTION = """Score a radiative transfer closure against kinetic truth, P_N and filtered P_N.
+It writes metrics.json and report.html. The same command resumes where it was stopped."""
+EXAMPLES = """examples:
+  closure-benchmark pretrained-landau
+  closure-benchmark runs/landau --cases ensemble reed line_source
+  closure-benchmark runs/landau --cases grids --grids 256 2048 --out runs/grids"""
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Benchmark the closure that the command line names."""
-    parser = argparse.ArgumentParser(prog="closure-benchmark", description=__doc__)
-    add = parser.add_argument
-    add("closure", help="a training run's folder, or 'pretrained'")
-    add("--out", type=Path, help="default: benchmark/ in the run's folder, else runs/benchmark")
-    add("--cases", nargs="+", default=list(CASES), metavar="CASE", help=", ".join(CASES))
+    parser = argparse.ArgumentParser(
+        prog="closure-benchmark",
+        description=DESCRIPTION,
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add, names = parser.add_argument, [*CASES, *STUDIES]
+    add("closure", help="a training run's folder, 'pretrained' or 'pretrained-landau'")
+    add("--out", help="default: benchmark/ in the run's folder, else runs/benchmark[-landau]")
+    add("--overwrite", action="store_true", help="replace the benchmark that is there")
+    add("--cases", nargs="+", default=names, metavar="CASE", help=", ".join(names))
     add("--reference", type=Path, help="the folder of the semi-analytic tables")
     add("--runs", type=int, default=Options.runs, help="the ensemble's size (%(default)s)")
     add("--seed", type=int, default=Options.seed, help="of the unseen runs (%(default)s)")
     add("--long-ensemble", action="store_true", help="continue the whole ensemble to t = 10")
+    add("--cells", type=int, help="of ensemble and ensemble_t3 (192 and 128)")
+    add("--grids", type=int, nargs="+", default=Options.grids, help="cells in the study grids")
     given = parser.parse_args(argv)
-    run = Path(given.closure).expanduser()
-    out = given.out or (run if run.is_dir() else Path("runs")) / "benchmark"
     # Idle threads spin, which would count in the CPU times that the report compares.
     with bare_errors(), threadpool_limits(1):
-        options = Options(given.runs, given.seed, given.reference, given.long_ensemble)
+        options = Options(
+            given.runs, given.seed, given.reference, given.long_ensemble, given.cells, given.grids
+        )
         closure = load_closure(given.closure)
-        name = f"{given.closure} ({closure.name})"
-        run_benchmark(closure, closure.order, out, cases=given.cases, options=options, name=name)
+        run_benchmark(
+            closure,
+            closure.order,
+            given.out or _default_out(given.closure),
+            cases=given.cases,
+            options=options,
+            name=f"{given.closure} ({closure.name})",
+            overwrite=given.overwrite,
+        )
+
+
+def _default_out(closure: str) -> Path:
+    run = Path(closure).expanduser()
+    if run.exists():
+        return (run if run.is_dir() else Path("runs")) / "benchmark"
+    return Path("runs", closure.replace("pretrained", "benchmark"))

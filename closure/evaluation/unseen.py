@@ -1,156 +1,146 @@
-"""The test that ends a training run: the closed system on unseen runs, beside P_N and the truth."""
+"""The ensemble of unseen runs, and the test on it that ends a training run."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from matplotlib.figure import Figure
-from rich.table import Table
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
 
+from closure.errors import require_at_least
+from closure.evaluation.case import Case, uniform_case
+from closure.evaluation.figures import summary_figure
+from closure.evaluation.scoring import Score, for_json
 from closure.kinetic.rte_ensemble import Draw, Ensemble
-from closure.kinetic.rte_exact import ExactSolution
+from closure.models.landau import LandauClosure
 from closure.numerics.grid import Axis
-from closure.transport.closed_system import Coefficients, solve_closed
+from closure.outputs.console import progress
+from closure.transport.closed_system import AnyClosure
 
 SIGMA_S = (0.1, 10.0)
-ERROR_TIME = 0.5
-STABLE_TIME = 3.0
-# A coarser grid flatters a closure, by damping the short waves that it makes.
-ERROR_CELLS = 192
-STABLE_CELLS = 128
-# One run in this many, from thin to thick, goes on to STABLE_TIME.
+# t = 0.5 alone would not do: it is a node of every free-streaming mode.
+TIMES = (0.3, 0.5, 0.8, 1.0)
+ERROR_TIME, STABLE_TIME = 0.5, 3.0
+# A coarser grid flatters a pointwise closure, by damping the short waves that it makes.
+ERROR_CELLS, STABLE_CELLS = 192, 128
+# This share of the runs goes beyond ERROR_TIME: by default, the benchmark's 134 of 192.
+CONTINUED_SHARE = 0.7
+# A pointwise closure is dear, so only one in this many of those goes on to STABLE_TIME.
 STABLE_STRIDE = 6
-# No store draws from this stream, whatever its seed.
-_STREAM = np.random.SeedSequence(0, spawn_key=(0x7E57,))
-_POINTS_PER_BATCH = 4096
+# Stores seed their runs with (seed, sample). No such pair gives a stream with a spawn key.
+_SPAWN_KEY = 0xBE7C
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """m0 at `ERROR_TIME`, (run, cell), for runs in order of σs; NaN after a blow-up."""
-
-    order: int
-    sigma_s: np.ndarray
-    x: np.ndarray
-    truth: np.ndarray
-    closure: np.ndarray
-    pn: np.ndarray
-
-    def errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The relative L2 errors of the closure and of P_N; a blow-up's is infinite."""
-        misfit = np.linalg.norm(np.stack([self.closure, self.pn]) - self.truth, axis=-1)
-        ours, pn = np.where(np.isnan(misfit), np.inf, misfit) / np.linalg.norm(self.truth, axis=-1)
-        return ours, pn
+def unseen_runs(
+    count: int, seed: int = 0, stream: int = 0, sigma_s: tuple[float, float] = SIGMA_S
+) -> list[Draw]:
+    """Runs of the standard ensemble that no store holds, whatever its seed."""
+    children = np.random.SeedSequence(seed, spawn_key=(_SPAWN_KEY, stream)).spawn(count)
+    return [Ensemble(sigma_s=sigma_s).draw(np.random.default_rng(child)) for child in children]
 
 
-def unseen_runs(count: int) -> list[Draw]:
-    """Runs of the standard ensemble, with log σs spread evenly to steady the median."""
-    rng = np.random.default_rng(_STREAM)
-    return [Ensemble(sigma_s=(s, s)).draw(rng) for s in np.geomspace(*SIGMA_S, 2 * count + 1)[1::2]]
+def thinned(runs: Sequence[Draw], stride: int = STABLE_STRIDE) -> list[Draw]:
+    """One in `stride` of `runs`, from thin to thick."""
+    return sorted(runs, key=lambda run: run.sigma_s)[::stride]
 
 
-def compare(
-    closure: Coefficients | None, order: int, runs: list[Draw], cells: int, device: str = "cpu"
-) -> Comparison:
-    """Solve `runs` to `ERROR_TIME` with the closure, with P_N, and exactly."""
-    axis = Axis(0.0, 1.0, cells)
-    exact = (ExactSolution(run.initial, run.sigma_s, run.sigma_a, [ERROR_TIME], 0) for run in runs)
-    return Comparison(
-        order,
-        np.array([run.sigma_s for run in runs]),
-        axis.points,
-        np.array([solution.moments(axis.points)[0, 0] for solution in exact]),
-        _density(closure, order, runs, axis, ERROR_TIME, device),
-        _density(None, order, runs, axis, ERROR_TIME, device),
+def ensemble_case(runs: Sequence[Draw], times: Sequence[float], cells: int) -> Case:
+    """`runs`, as `unseen_runs` gives them, scored at each of `times`."""
+    return uniform_case(
+        f"Unseen periodic runs of ten random modes, with σs log-uniform in [0.1, 10] and σa "
+        f"uniform in [0, 10], at t = {', '.join(f'{t:g}' for t in times)}.",
+        runs,
+        times,
+        Axis(0.0, 1.0, cells),
+        horizon=times[-1],
+        main_time=ERROR_TIME if len(times) > 1 else None,
+        settings={"cfl": 1.0},
+        modes=Ensemble.modes,
     )
 
 
 def evaluate(
-    closure: Coefficients, order: int, count: int, figure: Path, device: str = "cpu"
+    closure: AnyClosure,
+    order: int,
+    count: int = 192,
+    figure: str | Path | None = None,
+    device: str = "cpu",
+    *,
+    cells: int | None = None,
+    console: Console | None = None,
 ) -> dict[str, Any]:
-    """Test on `count` unseen runs, draw `figure`, and return the numbers as JSON data."""
-    runs = unseen_runs(count)
-    comparison = compare(closure, order, runs, ERROR_CELLS, device)
-    errors, pn_errors = comparison.errors()
-    continued = runs[::STABLE_STRIDE]
-    blown = np.isinf(errors)
-    blown[::STABLE_STRIDE] |= _blow_ups(closure, order, continued, device)
-    _draw(comparison).savefig(figure, dpi=120)
-    median, pn_median = float(np.median(errors)), float(np.median(pn_errors))
-    return {
+    """Score `closure`, of m0…m_order, on `count` unseen runs, and return the numbers as JSON data.
+
+    The headline, `mean_gain_over_pn`, is the geometric mean over t = 0.3, 0.5, 0.8 and 1 of P_N's
+    median L2 error of m0 divided by the closure's. docs/benchmark.md lists the other keys.
+
+    Args:
+        figure: a file for the picture of the results.
+        cells: of the grid; by default 192, and 128 for t = 3.
+
+    Example:
+        >>> from closure.models.loading import load_closure
+        >>> evaluate(load_closure("pretrained-landau"), 5, 3, cells=64)["mean_gain_over_pn"] > 20
+        True
+    """
+    require_at_least(1, count=count)
+    runs, continued = unseen_runs(count), round(CONTINUED_SHARE * count)
+    lasting = thinned(runs[:continued], 1 if isinstance(closure, LandauClosure) else STABLE_STRIDE)
+    parts = [(runs[:continued], TIMES), (lasting, [STABLE_TIME]), (runs[continued:], [ERROR_TIME])]
+    scores = []
+    with progress("Solving unseen runs", sum(len(part) for part, _ in parts), console) as advance:
+        for part, times in filter(lambda pair: pair[0], parts):
+            grid = cells or (STABLE_CELLS if part is lasting else ERROR_CELLS)
+            scores.append(Score(closure, order, ensemble_case(part, times, grid), device))
+            advance(len(part))
+        main, late, *rest = scores
+        numbers = late.accuracy_by_time() | main.accuracy_by_time()
+    if figure:
+        summary_figure(main, late).savefig(figure, dpi=130)
+    errors, pn = np.hstack([[s.errors(s.m0), s.errors(s.pn(order, 0.0))] for s in (main, *rest)])
+    numbers |= {
         "test_runs": count,
-        "median_error": median if np.isfinite(median) else None,
-        "median_error_pn": pn_median,
-        "gain": pn_median / median,
-        "runs_better_than_pn": int((errors < pn_errors).sum()),
-        "blow_ups": int(blown[::STABLE_STRIDE].sum()),
-        "continued_runs": len(continued),
+        "mean_gain_runs": continued,
+        "median_error": float(np.median(errors)),
+        "median_error_pn": float(np.median(pn)),
+        "gain": float(np.median(pn) / np.median(errors)),
+        "runs_better_than_pn": int((errors < pn).sum()),
+        "blow_ups": late.stability()["blow_ups"],
+        "continued_runs": len(lasting),
         "early_blow_ups": int(np.isinf(errors).sum()),
     }
+    return for_json(numbers)
 
 
-def results_table(name: str, order: int, metrics: dict[str, Any]) -> Table:
+def results_table(name: str, order: int, metrics: Mapping[str, Any]) -> Table:
     """What `evaluate` returned, for printing."""
-    count, error = metrics["test_runs"], metrics["median_error"]
+    return comparison_table({name: {**metrics, "order": order}})
+
+
+def comparison_table(results: Mapping[str, Mapping[str, Any]]) -> Table:
+    """The `metrics.json` of training runs, by name, with a row for each and for filtered P_N."""
+    times = [f"{t:g}" for t in (*TIMES, STABLE_TIME)]
     table = Table(
-        "closure",
-        f"median L2 error of m0, t = {ERROR_TIME:g}",
-        "gain",
-        f"blown up by t = {STABLE_TIME:g}",
-        title=f"Against the kinetic truth: {count} unseen runs, σs in {list(SIGMA_S)}",
+        Column("closure", overflow="fold"),
+        *("gain", f"t = {times[0]}", *times[1:], "blown up"),
+        title="P_N's median L2 error of m0, divided by the closure's",
+        caption="Unseen runs, σs in [0.1, 10]. The gain is the geometric mean up to t = 1.",
     )
-    table.add_row(f"P{order}", f"{metrics['median_error_pn']:.2e}", "1", "linear, so never")
-    table.add_row(
-        name,
-        "most runs blew up" if error is None else f"{error:.2e}",
-        f"{metrics['gain']:.3g}",
-        f"{metrics['blow_ups']} of {metrics['continued_runs']}",
-    )
+    rows = {}
+    for name, found in results.items():
+        # A run that release 0.1 finished was scored at t = 0.5 alone.
+        found = {"gain_over_pn_t0.5": found["gain"], **found}
+        gains, filtered = (
+            [found.get(f"mean_{key}"), *(found.get(f"{key}_t{t}") for t in times)]
+            for key in ("gain_over_pn", "gain_over_filtered_pn")
+        )
+        blown = f"{found['blow_ups']} of {found['continued_runs']}"
+        rows[f"{name}, N = {found['order']}"] = gains, blown
+        ratios = [a / b if a and b else None for a, b in zip(gains, filtered, strict=True)]
+        rows.setdefault(f"best filtered P{found['order']}", (ratios, "never"))
+    for label in sorted(rows, key=lambda label: rows[label][1] == "never"):
+        shown = ["–" if gain is None else f"{gain:,.{gain < 10:d}f}" for gain in rows[label][0]]
+        table.add_row(Text(label), Text(shown[0], "bold"), *shown[1:], rows[label][1])
     return table
-
-
-def _blow_ups(closure: Coefficients, order: int, runs: list[Draw], device: str) -> np.ndarray:
-    """Whether each run's m0 is outside its physical range, by half of it, at `STABLE_TIME`."""
-    axis = Axis(0.0, 1.0, STABLE_CELLS)
-    peaks = [run.initial(axis.points).max() * np.exp(-run.sigma_a * STABLE_TIME) for run in runs]
-    scaled = _density(closure, order, runs, axis, STABLE_TIME, device) / np.c_[peaks]
-    return ~(np.abs(scaled - 0.5) < 1).all(1)
-
-
-@torch.no_grad()
-def _density(
-    closure: Coefficients | None, order: int, runs: list[Draw], axis: Axis, end: float, device: str
-) -> np.ndarray:
-    size, ends = max(1, _POINTS_PER_BATCH // axis.cells), []
-    for batch in (runs[start : start + size] for start in range(0, len(runs), size)):
-        initial = np.zeros((len(batch), order + 1, axis.cells))
-        initial[:, 0] = [run.initial(axis.points) for run in batch]
-        sigmas = np.array([[run.sigma_s, run.sigma_a] for run in batch]).T[..., None]
-        times = np.linspace(0, end, round(end / ERROR_TIME) + 1)
-        frames = solve_closed(closure, axis, torch.tensor(initial, device=device), times, *sigmas)
-        ends.append(frames[:, -1, 0].cpu().numpy())
-    return np.concatenate(ends)
-
-
-def _draw(comparison: Comparison) -> Figure:
-    figure = Figure(figsize=(11, 7), layout="constrained")
-    *profiles, summary = figure.subplots(2, 2).ravel()
-    pn = f"P{comparison.order}"
-    for panel, share in zip(profiles, (0.1, 0.5, 0.8), strict=True):
-        run = int(share * len(comparison.sigma_s))
-        panel.plot(comparison.x, comparison.truth[run], "k", lw=4, alpha=0.3, label="kinetic truth")
-        panel.plot(comparison.x, comparison.pn[run], "C1", lw=1, label=pn)
-        panel.plot(comparison.x, comparison.closure[run], "C0", lw=1.2, label="closure")
-        blown = ": the closure blew up" if np.isnan(comparison.closure[run]).any() else ""
-        panel.set(xlabel="x", ylabel="m0", title=f"σs = {comparison.sigma_s[run]:.2g}{blown}")
-    profiles[0].legend()
-    for errors, colour, label in zip(
-        comparison.errors(), ("C0", "C1"), ("closure", pn), strict=True
-    ):
-        summary.loglog(comparison.sigma_s, errors, "o", ms=4, color=colour, label=label)
-    summary.set(xlabel="σs", ylabel="relative L2 error of m0", title="Every run")
-    summary.legend()
-    figure.suptitle(f"Unseen runs at t = {ERROR_TIME:g}")
-    return figure

@@ -10,14 +10,14 @@ import pytest
 import torch
 
 from closure.cli.benchmark import main
-from closure.evaluation.benchmark import cases
+from closure.errors import InputError
 from closure.evaluation.benchmark.cases import CASES, Options
 from closure.evaluation.benchmark.driver import run_benchmark
-from closure.evaluation.benchmark.scoring import score
+from closure.evaluation.scoring import Score
 from closure.kinetic.rte_ensemble import Ensemble
 from closure.kinetic.rte_exact import ExactSolution, FourierSeries
 from closure.models.gradient import GradientClosure
-from closure.models.loading import save_closure
+from closure.models.loading import load_closure, save_closure
 from closure.problems.base import Settings
 
 TABLES = Path(__file__).parents[3] / "shared" / "reference" / "transport_benchmarks"
@@ -49,7 +49,7 @@ def test_the_ensemble_is_repeatable_and_shares_no_run_with_a_store():
 
 def test_pn_as_a_closure_scores_as_pn_does():
     case = short("pulse_periodic")
-    metrics = score(Constant(0, 0, 0, 0), 3, case).metrics()
+    metrics = Score(Constant(0, 0, 0, 0), 3, case).metrics()
     series = FourierSeries.of(lambda x: 2.5 + 2 * np.exp(-((x - 0.5) ** 2) / 0.02), (0, 1), 30)
     truth, p3 = (ExactSolution(series, 1, 0, [0.5], 0, n).moments(case.points) for n in (None, 4))
     expected = np.linalg.norm(p3 - truth) / np.linalg.norm(truth)
@@ -64,7 +64,7 @@ def test_pn_as_a_closure_scores_as_pn_does():
 
 def test_a_blow_up_after_the_scored_time_is_counted():
     case = replace(short("pulse_periodic"), horizon=10)
-    metrics = score(Constant(-0.505, 0), 1, case).metrics()
+    metrics = Score(Constant(-0.505, 0), 1, case).metrics()
     assert metrics["error_closure"] < 1
     assert metrics["largest_imaginary_speed"] == pytest.approx((0.01 / 3) ** 0.5)
     assert metrics["blow_ups"] == 1
@@ -85,10 +85,9 @@ def test_our_truth_agrees_with_the_tables(name, tolerance):
     assert np.nanmax(np.abs(ours.truth()[0, 0] - expected)) < tolerance
 
 
-def test_the_report_is_one_file_that_survives_blow_ups_and_markup(tmp_path, monkeypatch):
-    monkeypatch.setattr(cases, "UNIT_INTERVAL", replace(cases.UNIT_INTERVAL, cells=48))
-    name = "<script>[bold]{{ 1 }}"
-    run_benchmark(Constant(-9, 0), 1, tmp_path, cases=["ensemble"], options=Options(3), name=name)
+def test_the_report_is_one_file_that_survives_blow_ups_and_markup(tmp_path):
+    name, options = "<script>[bold]{{ 1 }}", Options(3, cells=48)
+    run_benchmark(Constant(-9, 0), 1, tmp_path, cases=["ensemble"], options=options, name=name)
     metrics = json.loads((tmp_path / "metrics.json").read_text())["cases"]["ensemble"]
     assert metrics["blow_ups"] == metrics["runs"] == 2
     assert metrics["error_closure"] is metrics["matching_order"] is None
@@ -96,7 +95,26 @@ def test_the_report_is_one_file_that_survives_blow_ups_and_markup(tmp_path, monk
     assert "&lt;script&gt;[bold]{{ 1 }}" in page
     assert "<script" not in page
     assert "<strong>2 of 2</strong>" in page
-    assert re.findall(r'src="(.{15})', page) == ["data:image/png;"] * 3
+    assert re.findall(r'src="(.{15})', page) == ["data:image/png;"] * 2
+
+
+def test_a_folder_keeps_finished_cases_and_refuses_another_closure(tmp_path):
+    def run(closure, cases, **more):
+        options = Options(3, cells=24, grids=(24, 32))
+        return run_benchmark(closure, 1, tmp_path, cases=cases, options=options, **more)
+
+    (tmp_path / "metrics.json").write_text('{"format": "moment-closure benchmark 1"}')
+    landau = load_closure("pretrained-landau-1")
+    first = run(landau, ["ensemble"])
+    both = run(landau, ["ensemble", "grids"])
+    assert both["cases"] == first["cases"], "the timings would differ after a second solve"
+    assert list(both["studies"]["grids"]) == ["24", "32"]
+    with pytest.raises(InputError, match="different config"):
+        run(Constant(0, 0), ["grids"])
+    replaced = run(Constant(0, 0), ["grids"], overwrite=True)
+    assert replaced["studies"]["grids"]["32"]["mean_gain_over_pn"] == pytest.approx(1, abs=0.5)
+    with pytest.raises(InputError, match="coefficients"):
+        run(Constant(0.1, 0), ["grids"])
 
 
 @pytest.mark.parametrize(
@@ -105,6 +123,9 @@ def test_the_report_is_one_file_that_survives_blow_ups_and_markup(tmp_path, monk
         (["--cases", "pulse"], "There is no case pulse"),
         (["--runs", "0"], "runs is 0"),
         (["--seed", "-1"], "seed is -1"),
+        (["--cells", "0"], "cells is 0"),
+        (["--grids", "64", "2"], "grids is 2"),
+        (["--out", "s3://bucket/b"], "URL"),
         (["--cases", "square_t5", "--reference", "."], "square_IC_t5.csv does not exist"),
         (["--out", "."], "not a benchmark's"),
         (["--out", "closure.ckpt"], "is a file"),

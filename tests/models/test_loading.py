@@ -7,8 +7,8 @@ import torch
 
 from closure.errors import InputError
 from closure.evaluation.benchmark.cases import CASES, Options
-from closure.evaluation.benchmark.scoring import score
-from closure.evaluation.unseen import compare, evaluate, unseen_runs
+from closure.evaluation.scoring import Score
+from closure.evaluation.unseen import ensemble_case, evaluate, unseen_runs
 from closure.models.gradient import GradientClosure
 from closure.models.interlaced import InterlacedClosure
 from closure.models.loading import CLOSURES, load_closure, read_checkpoint, save_closure
@@ -129,8 +129,8 @@ def test_a_state_dict_carries_the_fade_and_an_old_one_leaves_it():
 
 
 def test_the_pretrained_closure_is_far_better_than_p5():
-    errors, pn_errors = compare(load_closure("pretrained").float(), 5, unseen_runs(4), 128).errors()
-    assert np.median(errors / pn_errors) < 0.1
+    score = Score(load_closure("pretrained"), 5, ensemble_case(unseen_runs(4), [0.5], 128))
+    assert score.accuracy()["gain_over_pn"] > 10
 
 
 @pytest.mark.slow
@@ -145,7 +145,7 @@ def test_the_pretrained_closure_stays_physical_in_long_thin_runs():
 
 @pytest.mark.slow
 def test_the_pretrained_closure_beats_the_best_filter_in_long_runs():
-    metrics = score(load_closure("pretrained").float(), 5, CASES["long"](Options())).metrics()
+    metrics = Score(load_closure("pretrained").float(), 5, CASES["long"](Options())).metrics()
     assert min(metrics["gain_over_pn"], metrics["gain_over_filtered_pn"]) > 1
     assert metrics["blow_ups"] == 0
 

@@ -1,23 +1,29 @@
 """The benchmark's problems, each with its kinetic truth. None depends on the closure."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from closure.errors import require, require_at_least
-from closure.kinetic.rte_ensemble import Draw, Ensemble
+from closure.evaluation.case import HORIZON, Case, uniform_case
+from closure.evaluation.unseen import (
+    ERROR_CELLS,
+    STABLE_CELLS,
+    STABLE_TIME,
+    TIMES,
+    ensemble_case,
+    unseen_runs,
+)
+from closure.kinetic.rte_ensemble import Draw
 from closure.kinetic.rte_exact import ExactSolution, FourierSeries
 from closure.kinetic.rte_ordinates import solve_rte
-from closure.numerics.grid import Axis
+from closure.numerics.grid import MIN_CELLS, Axis
 from closure.observations.readers import read_table
 
-HORIZON = 10.0
-UNIT_INTERVAL = Axis(0, 1, 192)
-# Stores seed their runs with (seed, sample). No such pair gives a stream with a spawn key.
-_SPAWN_KEY = 0xBE7C
+UNIT_INTERVAL = Axis(0, 1, ERROR_CELLS)
 
 
 @dataclass(frozen=True)
@@ -28,91 +34,56 @@ class Options:
         runs: the ensemble's size. Two thirds have σs in [0.1, 10], and the rest in [10, 100].
         seed: chooses the random initial states and cross sections.
         reference: the folder of the semi-analytic tables; None takes our kinetic solver instead.
-        long_ensemble: continue the whole ensemble to t = 10, as every other case is.
+        long_ensemble: continue the whole ensemble to t = 10, as most other cases are.
+        cells: the grid of `ensemble` and `ensemble_t3`; by default 192 and 128.
+        grids: the numbers of cells in the study `grids`.
     """
 
     runs: int = 200
     seed: int = 0
     reference: Path | None = None
     long_ensemble: bool = False
+    cells: int | None = None
+    grids: Sequence[int] = (64, 128, 256, 512)
 
     def __post_init__(self) -> None:
         require(3 <= self.runs <= 10_000, f"runs is {self.runs}; it must be from 3 to 10,000.")
         require_at_least(0, seed=self.seed)
+        require_at_least(MIN_CELLS, grids=min(self.grids, default=0))
+        require_at_least(MIN_CELLS, cells=MIN_CELLS if self.cells is None else self.cells)
 
-    def draws(self, ensemble: Ensemble, stream: int, count: int) -> list[Draw]:
-        """Runs that no store holds, whatever its seed."""
-        parent = np.random.SeedSequence(self.seed, spawn_key=(_SPAWN_KEY, stream))
-        return [ensemble.draw(np.random.default_rng(child)) for child in parent.spawn(count)]
-
-
-@dataclass(frozen=True)
-class Case:
-    """Runs that start from isotropic states at time 0, and are scored together.
-
-    Attributes:
-        axis: the grid of the moment solver; a bounded one has reflecting walls.
-        initial: m0 on that grid, (run, cell).
-        sigma_s, sigma_a: (run, cell) or (run, 1).
-        times, points: where m0 is scored.
-        truth: computes m0 there, (run, time, point).
-        horizon: the closure runs on to this time, to show that it does not blow up.
-    """
-
-    description: str
-    axis: Axis
-    initial: np.ndarray
-    sigma_s: np.ndarray
-    sigma_a: np.ndarray
-    times: np.ndarray
-    points: np.ndarray
-    truth: Callable[[], np.ndarray]
-    horizon: float = HORIZON
+    def thin_runs(self) -> list[Draw]:
+        """The ensemble's runs with σs in [0.1, 10], which training's closing test solves too."""
+        return unseen_runs(self.runs - self.runs // 3, self.seed)
 
 
-def _homogeneous(
-    description: str,
-    draws: list[Draw],
-    times: np.ndarray,
-    axis: Axis = UNIT_INTERVAL,
-    horizon: float = HORIZON,
-) -> Case:
-    def truth() -> np.ndarray:
-        runs = (ExactSolution(d.initial, d.sigma_s, d.sigma_a, times, 0) for d in draws)
-        return np.array([run.moments(axis.points)[:, 0] for run in runs])
-
-    return Case(
-        f"{description} The truth is the exact solution of each Fourier mode.",
-        axis,
-        np.array([draw.initial(axis.points) for draw in draws]),
-        np.array([[draw.sigma_s] for draw in draws]),
-        np.array([[draw.sigma_a] for draw in draws]),
-        times,
-        axis.points,
-        truth,
-        horizon,
-    )
+def _ensemble(options: Options) -> Case:
+    case = ensemble_case(options.thin_runs(), TIMES, options.cells or ERROR_CELLS)
+    return replace(case, horizon=HORIZON) if options.long_ensemble else case
 
 
-def _ensemble(options: Options, thick: bool) -> Case:
-    count = options.runs // 3 if thick else options.runs - options.runs // 3
-    lower, upper = (10, 100) if thick else (0.1, 10)
-    return _homogeneous(
-        f"Unseen periodic runs of ten random modes, with σs log-uniform in [{lower}, {upper}] "
-        "and σa uniform in [0, 10], at t = 0.5.",
-        options.draws(Ensemble(sigma_s=(lower, upper)), int(thick), count),
-        np.array([0.5]),
+def _late_ensemble(options: Options) -> Case:
+    return ensemble_case(options.thin_runs(), [STABLE_TIME], options.cells or STABLE_CELLS)
+
+
+def _thick_ensemble(options: Options) -> Case:
+    return uniform_case(
+        "Unseen periodic runs of ten random modes, with σs log-uniform in [10, 100] and σa "
+        "uniform in [0, 10], at t = 0.5.",
+        unseen_runs(options.runs // 3, options.seed, 1, (10, 100)),
+        [0.5],
+        UNIT_INTERVAL,
         horizon=HORIZON if options.long_ensemble else 0.5,
     )
 
 
 def _long(options: Options) -> Case:
     scattering = np.geomspace(0.1, 10, 9)
-    draws = options.draws(Ensemble(), 2, len(scattering))
-    return _homogeneous(
+    draws = unseen_runs(len(scattering), options.seed, 2)
+    return uniform_case(
         "Ten random modes without absorption, with σs from 0.1 to 10, at t = 1, 2, …, 10.",
         [Draw(d.initial, sigma, 0.0) for d, sigma in zip(draws, scattering, strict=True)],
-        np.arange(1, HORIZON + 1),
+        range(1, 11),
         Axis(0, 1, 128),
     )
 
@@ -120,7 +91,7 @@ def _long(options: Options) -> Case:
 def _heterogeneous(
     options: Options, description: str, sigma_s: Callable[[np.ndarray], np.ndarray], stream: int
 ) -> Case:
-    states = [draw.initial for draw in options.draws(Ensemble(), stream, 3)]
+    states = [draw.initial for draw in unseen_runs(3, options.seed, stream)]
     axis, finer, times = UNIT_INTERVAL, Axis(0, 1, 384), np.array([0, 0.5])
 
     def truth() -> np.ndarray:
@@ -160,21 +131,21 @@ def _pulse(options: Options, walls: bool) -> Case:
 
     # Between mirrors, the solution is the even one of twice the period.
     series = FourierSeries.of(initial, (-1, 1) if walls else (0, 1), 40)
-    return _homogeneous(
+    return uniform_case(
         f"The pulse 2.5 + 2 exp(−(x − {centre})² / 0.02) on [0, 1], "
         f"{'between reflecting walls' if walls else 'periodic'}, with σs = 1 and σa = 0, "
         "at t = 0.5.",
         [Draw(series, 1.0, 0.0)],
-        np.array([0.5]),
+        [0.5],
         Axis(0, 1, 128, periodic=not walls),
     )
 
 
 def _single_sine(options: Options) -> Case:
-    return _homogeneous(
+    return uniform_case(
         "f = 2 + sin 2πx, periodic, with σs = 1 and σa = 0, at t = 0.5.",
         [Draw(FourierSeries(np.array([2, -1j])), 1.0, 0.0)],
-        np.array([0.5]),
+        [0.5],
         Axis(0, 1, 128),
     )
 
@@ -219,8 +190,9 @@ def _infinite_medium(options: Options, shape: str, time: int) -> Case:
 
 
 CASES: dict[str, Callable[[Options], Case]] = {
-    "ensemble": partial(_ensemble, thick=False),
-    "ensemble_thick": partial(_ensemble, thick=True),
+    "ensemble": _ensemble,
+    "ensemble_t3": _late_ensemble,
+    "ensemble_thick": _thick_ensemble,
     "smooth_scattering": partial(
         _heterogeneous,
         description="σs rises smoothly from 1 at the ends to 24 in the middle.",

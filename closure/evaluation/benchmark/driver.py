@@ -1,26 +1,46 @@
 """Benchmarks a closure on the chosen cases, and writes the metrics and the report."""
 
 import copy
-import json
-import tempfile
+import inspect
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from rich.console import Console
 
 from closure.errors import require
 from closure.evaluation.benchmark.cases import CASES, Options
-from closure.evaluation.benchmark.report import render_report, shown
-from closure.evaluation.benchmark.scoring import score
-from closure.models.base import Closure
+from closure.evaluation.benchmark.report import embedded, render_report, shown
+from closure.evaluation.benchmark.studies import STUDIES
+from closure.evaluation.case import Case
+from closure.evaluation.figures import profile_figure
+from closure.evaluation.scoring import Score
 from closure.models.gas import GasClosure
-from closure.outputs.console import say
-from closure.outputs.files import METRICS, write_atomically
+from closure.models.landau import LandauClosure
+from closure.outputs.console import progress, say
+from closure.outputs.files import METRICS, read_json, write_atomically, write_json
+from closure.outputs.folder import CONFIG, Results, output_folder
 
 REPORT = "report.html"
+# Each finished case is kept here, so that a killed benchmark resumes.
+FINISHED = "cases"
 _FORMAT = "moment-closure benchmark 1"
+_SHOWN_SPEEDS = 500
+
+
+class _BenchmarkResults(Results):
+    def lock_file(self, out: Path) -> Path:
+        require(
+            (out / CONFIG).exists() or _released(out) or not self.entries(out),
+            f"{out} holds a {METRICS}, {REPORT} or {FINISHED} that is not a benchmark's, and it "
+            "would be replaced. Name another folder for the results.",
+        )
+        return super().lock_file(out)
+
+
+RESULTS = _BenchmarkResults("benchmark", (REPORT, FINISHED))
 
 
 def run_benchmark(
@@ -28,68 +48,115 @@ def run_benchmark(
     order: int,
     out: str | Path,
     *,
-    cases: Sequence[str] = tuple(CASES),
+    cases: Sequence[str] = (*CASES, *STUDIES),
     options: Options | None = None,
     name: str | None = None,
     console: Console | None = None,
+    overwrite: bool = False,
 ) -> dict[str, Any]:
     """Write metrics.json and report.html into the folder `out`, and return the metrics.
 
+    Cases that the same closure and options have already finished in `out` are not solved again.
+
     Args:
-        closure: maps moments (..., order + 1) to coefficients. A copy of it is run.
+        closure: a `LandauClosure`, or a map from moments (..., order + 1) to coefficients. A copy
+            of it is run.
+        cases: names of cases and studies, which docs/benchmark.md describes.
         name: what the report calls the closure.
+        overwrite: replace the benchmark in `out`, once the new one is finished.
     """
-    out, options, console = Path(out), options or Options(), console or Console()
+    options, console = options or Options(), console or Console()
     require(
         not isinstance(closure, GasClosure),
         "This is a BGK closure, and the benchmark is of radiative transfer. The metrics.json of "
         "its training run compares it with Grad's.",
     )
-    unknown = [case for case in cases if case not in CASES]
+    known = [*CASES, *STUDIES]
+    unknown = [case for case in cases if case not in known]
     require(
         bool(cases) and not unknown,
-        f"There is no case {', '.join(unknown) or 'to run'}. Choose from {', '.join(CASES)}.",
+        f"There is no case {', '.join(unknown) or 'to run'}. Choose from {', '.join(known)}.",
     )
-    chosen = {case: CASES[case](options) for case in cases}
-    _claim(out)
-    # Our closures take float64 moments whatever their weights, and are twice as fast in float32.
-    weights = torch.float32 if isinstance(closure, Closure) else torch.float64
-    model = copy.deepcopy(closure).to("cpu", weights).eval()
-    scores, table = {}, {}
-    for case in chosen:
-        scores[case] = score(model, order, chosen[case])
-        table[case] = numbers = scores[case].metrics()
-        say(
-            console,
-            f"{case:<18} error {shown(numbers['error_closure'], '.2e')}, "
-            f"gain {shown(numbers['gain_over_pn'], '.2f')} over P{order} and "
-            f"{shown(numbers['gain_over_filtered_pn'], '.2f')} over filtered P{order}, "
-            f"matching order {shown(numbers['matching_order'], 'd')}, "
-            f"{numbers['blow_ups']} of {numbers['runs']} blown up by t = {numbers['horizon']:g}",
-        )
-    metrics = {
-        "format": _FORMAT,
-        "closure": name or type(closure).__name__,
-        "order": order,
-        "seed": options.seed,
-        "reference_tables": options.reference is not None,
-        "cases": table,
-    }
-    page = render_report(metrics, scores)
-    write_atomically(out / METRICS, f"{json.dumps(metrics, indent=2)}\n".encode())
-    write_atomically(out / REPORT, page.encode(errors="replace"))
-    say(console, f"Metrics: {out / METRICS}\nReport: {out / REPORT}")
+    chosen = {case: CASES[case](options) for case in cases if case in CASES}
+    config = {"closure (a digest)": _identity(closure, order), "order": order, "options": options}
+    with output_folder(out, RESULTS, config, overwrite or _released(Path(out))) as output:
+        records = {}
+        with progress("Benchmarking", len(cases), console) as advance:
+            for case in cases:
+                advance(0, case)
+                if not (file := output.path / FINISHED / f"{case}.json").is_file():
+                    if case in chosen:
+                        write_json(file, _score_case(closure, order, chosen[case]))
+                    else:
+                        write_json(file, _run_study(closure, order, case, options))
+                records[case] = read_json(file)
+                if case in chosen:
+                    say(console, _summary(case, order, records[case]["metrics"]))
+                advance()
+        metrics = {
+            "format": _FORMAT,
+            "closure": name or type(closure).__name__,
+            "order": order,
+            "seed": options.seed,
+            "reference_tables": options.reference is not None,
+            "cases": {case: records[case]["metrics"] for case in chosen},
+            "studies": {case: records[case]["metrics"] for case in cases if case in STUDIES},
+        }
+        page = render_report(metrics, records)
+        write_atomically(output.path / REPORT, page.encode(errors="replace"))
+        write_json(output.path / METRICS, metrics)
+    say(console, f"Metrics: {output.out / METRICS}\nReport: {output.out / REPORT}")
     return metrics
 
 
-def _claim(out: Path) -> None:
-    """Make sure that `out` can be written, and that only an earlier benchmark is replaced."""
-    require(out.is_dir() or not out.exists(), f"{out} is a file. Name a folder for the results.")
-    if (out / METRICS).exists() or (out / REPORT).exists():
-        require(
-            (out / METRICS).is_file() and _FORMAT.encode() in (out / METRICS).read_bytes(),
-            f"{out} holds a {METRICS} or {REPORT} that is not a benchmark's, and it would be "
-            "replaced. Name another folder for the results.",
-        )
-    out.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=out).close()
+def _score_case(closure: torch.nn.Module, order: int, case: Case) -> dict[str, Any]:
+    """All that the report says about one case, as JSON data."""
+    score = Score(closure, order, case)
+    metrics = score.metrics()
+    solutions = score.solutions() | {"highest_pn": score.solved_pn(case.highest_order, 0.0)[0]}
+    errors = {method: score.errors(m0).tolist() for method, m0 in solutions.items()}
+    speeds = score.speeds[:: len(score.speeds) // _SHOWN_SPEEDS + 1].ravel()
+    return {
+        "metrics": metrics,
+        "description": case.description,
+        "figure": embedded(profile_figure(score)),
+        "runs": {"sigma_s": case.sigma_s.reshape(metrics["runs"], -1)[:, 0].tolist()}
+        | {key: [e if np.isfinite(e) else None for e in found] for key, found in errors.items()},
+        "speeds": [speeds.real.tolist(), speeds.imag.tolist()],
+    }
+
+
+def _run_study(closure: torch.nn.Module, order: int, name: str, options: Options) -> dict[str, Any]:
+    metrics, figure = STUDIES[name](closure, order, options)
+    description = inspect.getdoc(STUDIES[name])
+    return {"metrics": metrics, "description": description, "figure": embedded(figure)}
+
+
+def _summary(case: str, order: int, numbers: dict[str, Any]) -> str:
+    mean = "mean_" if "mean_gain_over_pn" in numbers else ""
+    return (
+        f"{case:<18} error {shown(numbers[f'{mean}error_closure'], '.2e')}, "
+        f"gain {shown(numbers[f'{mean}gain_over_pn'], '.2f')} over P{order} and "
+        f"{shown(numbers[f'{mean}gain_over_filtered_pn'], '.2f')} over filtered P{order}, "
+        f"matching order {shown(numbers['matching_order'], 'd')}, "
+        f"{numbers['blow_ups']} of {numbers['runs']} blown up by t = {numbers['horizon']:g}"
+    )
+
+
+def _identity(closure: torch.nn.Module, order: int) -> dict[str, Any]:
+    """The closure's weights, and its answer to one state, which tells its code from another's."""
+    model = copy.deepcopy(closure).to("cpu", torch.float64).eval()
+    state = 0.3 ** torch.arange(order + 1, dtype=torch.float64)[None]
+    answer = model.coefficients(state[0, 0]) if isinstance(model, LandauClosure) else model(state)
+    weights = [value.flatten() for value in model.state_dict().values()]
+    return {
+        "weights": torch.cat([*weights, torch.zeros(0)]).numpy(),
+        "coefficients": " ".join(f"{value:.5g}" for value in answer.flatten().tolist()),
+    }
+
+
+def _released(out: Path) -> bool:
+    """Whether `out` holds a benchmark of release 0.1, which kept no config."""
+    file = out.expanduser() / METRICS
+    unrecorded = file.is_file() and not file.with_name(CONFIG).exists()
+    return unrecorded and _FORMAT.encode() in file.read_bytes()
