@@ -1,45 +1,152 @@
-"""Learn moment closures from sparse measurements.
+"""Learn moment closures of kinetic equations from sparse measurements.
 
-The names below are the public API. Each is imported on first use, so `import closure` is instant.
+`generate` recovers a problem's unmeasured moments into a store, a run such as `ClosureRun` trains
+on it, and `load_closure`, `solve_closed`, `run_benchmark` and `export_closure` use the result.
 """
 
+import ast
 import sys
+from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from closure.moved import MovedModules
 
 sys.meta_path.insert(0, MovedModules())
 
-_HOMES = {
-    "InputError": "errors",
-    "Axis": "numerics.grid",
-    "BalanceLaw": "numerics.law",
-    "solve": "numerics.solver",
-    "Observations": "observations.records",
-    "SensorRecord": "observations.records",
-    "Sensors": "observations.sensors",
-    "read_observations": "observations.readers",
-    "Interpolant": "observations.interpolants",
-    "Fourier": "observations.interpolants",
-    "GaussianKernel": "observations.interpolants",
-    "Spline": "observations.interpolants",
-    "nudge": "assimilation.nudging",
-    "open_store": "store",
-    "Method": "problems.base",
-    "BalanceLawProblem": "problems.balance_law",
-    "generate": "generation.driver",
-    "solve_closed": "transport.closed_system",
-    "load_closure": "models.loading",
-}
-__all__ = list(_HOMES)
+if TYPE_CHECKING:
+    from closure.assimilation.nudging import nudge
+    from closure.assimilation.recovery import RecoveredMoments, recover_moments
+    from closure.equations.euler import Euler
+    from closure.equations.hierarchy import Hierarchy
+    from closure.equations.rte import TransferHierarchy
+    from closure.equations.scalar import Scalar
+    from closure.errors import InputError
+    from closure.evaluation.benchmark.cases import Options
+    from closure.evaluation.benchmark.driver import run_benchmark
+    from closure.generation.driver import generate
+    from closure.kinetic.rte_ensemble import Ensemble
+    from closure.kinetic.rte_exact import ExactSolution, FourierSeries
+    from closure.kinetic.rte_ordinates import solve_rte
+    from closure.kinetic.rte_walls import Inflow, Mirror, Vacuum
+    from closure.models.base import Closure
+    from closure.models.export import export_closure
+    from closure.models.landau import LandauClosure
+    from closure.models.loading import load_closure, save_closure
+    from closure.numerics.grid import Axis
+    from closure.numerics.law import BalanceLaw
+    from closure.numerics.solver import solve
+    from closure.observations.interpolants import Fourier, GaussianKernel, Interpolant, Spline
+    from closure.observations.readers import (
+        Profile,
+        Shot,
+        list_shots,
+        load_profile,
+        load_source,
+        read_observations,
+    )
+    from closure.observations.records import Observations, SensorRecord
+    from closure.observations.sensors import Sensors
+    from closure.pressure.data import DivergenceData, Readings
+    from closure.pressure.direct import solve_pressure
+    from closure.pressure.runs import DirectRun, PinnRun
+    from closure.problems.anisotropic2d import ManufacturedFlow
+    from closure.problems.balance_law import BalanceLawProblem
+    from closure.problems.base import Method, Problem, Settings
+    from closure.problems.bgk import RelaxingGas
+    from closure.problems.channel import Channel
+    from closure.problems.euler2d import PlanarFlow
+    from closure.problems.rte import TransferEnsemble, TransferSensors, TransferSlab
+    from closure.store import complete_runs, open_store, own_frames, to_netcdf
+    from closure.training.gas.runs import GasClosureRun
+    from closure.training.runs import ClosureRun
+    from closure.transport.closed_system import solve_closed
+
+    __version__: str
+else:
+    # Torch takes seconds to import, so each line above is carried out when its name is first used.
+    def __getattr__(name):
+        if name == "__version__":
+            return import_module("closure.outputs.provenance").package_versions()["moment-closure"]
+        if name not in _homes():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(_homes()[name]), name)
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+__all__ = [
+    "Axis",
+    "BalanceLaw",
+    "BalanceLawProblem",
+    "Channel",
+    "Closure",
+    "ClosureRun",
+    "DirectRun",
+    "DivergenceData",
+    "Ensemble",
+    "Euler",
+    "ExactSolution",
+    "Fourier",
+    "FourierSeries",
+    "GasClosureRun",
+    "GaussianKernel",
+    "Hierarchy",
+    "Inflow",
+    "InputError",
+    "Interpolant",
+    "LandauClosure",
+    "ManufacturedFlow",
+    "Method",
+    "Mirror",
+    "Observations",
+    "Options",
+    "PinnRun",
+    "PlanarFlow",
+    "Problem",
+    "Profile",
+    "Readings",
+    "RecoveredMoments",
+    "RelaxingGas",
+    "Scalar",
+    "SensorRecord",
+    "Sensors",
+    "Settings",
+    "Shot",
+    "Spline",
+    "TransferEnsemble",
+    "TransferHierarchy",
+    "TransferSensors",
+    "TransferSlab",
+    "Vacuum",
+    "__version__",
+    "complete_runs",
+    "export_closure",
+    "generate",
+    "list_shots",
+    "load_closure",
+    "load_profile",
+    "load_source",
+    "nudge",
+    "open_store",
+    "own_frames",
+    "read_observations",
+    "recover_moments",
+    "run_benchmark",
+    "save_closure",
+    "solve",
+    "solve_closed",
+    "solve_pressure",
+    "solve_rte",
+    "to_netcdf",
+]
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+@cache
+def _homes() -> dict[str, str]:
+    with open(__file__, encoding="utf-8") as source:
+        lines = ast.walk(ast.parse(source.read()))
+    imports = [line for line in lines if isinstance(line, ast.ImportFrom)]
+    return {alias.name: str(line.module) for line in imports for alias in line.names}
