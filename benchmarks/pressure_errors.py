@@ -3,10 +3,8 @@
 import argparse
 import contextlib
 import io
-import json
 import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 
@@ -27,8 +25,7 @@ def measure(
     """Run `model` on its example, and print and return its three errors."""
     start = time.process_time()
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        model.run(out=Path(folder), method=method, seed=seed)
-        metrics = json.loads((Path(folder) / "metrics.json").read_text())
+        metrics = model.run(out=folder, method=method, seed=seed)
     errors = [metrics["errors"][name] for name in TENSOR]
     steps = f", {metrics['steps']} steps" if "steps" in metrics else ""
     show(label, errors, f"  {time.process_time() - start:.0f} CPU s with figures{steps}")

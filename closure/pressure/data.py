@@ -7,6 +7,7 @@ import numpy as np
 
 from closure.errors import require
 from closure.numerics.grid import AXIS_NAMES
+from closure.numerics.points import mesh
 
 MIN_DIVERGENCE_POINTS = 16
 MIN_WALL_POINTS = 3
@@ -78,8 +79,27 @@ class DivergenceData:
             f"{MIN_WALL_POINTS} or more points on each of the four walls.",
         )
 
+    @classmethod
+    def on_grid(
+        cls, x: np.ndarray, y: np.ndarray, divergence: np.ndarray, pressure: np.ndarray
+    ) -> "DivergenceData":
+        """The data of one frame on a grid that reaches the walls. NaN is "not measured".
+
+        Args:
+            divergence: (2, x, y).
+            pressure: p11, p12 and p22 as (3, x, y), measured on the edges at least.
+        """
+        points, parts = mesh(np.asarray(x, float), np.asarray(y, float)), []
+        for name, field, count in (("divergence", divergence, 2), ("pressure", pressure, 3)):
+            shape = (count, len(x), len(y))
+            require(np.shape(field) == shape, f"The {name} is {np.shape(field)}; give {shape}.")
+            values = np.asarray(field, float).reshape(1, count, -1)
+            parts.append(Readings(points, values).at(~np.isnan(values).all((0, 1))))
+        return cls(np.stack([points.min(0), points.max(0)], axis=1), parts[0], parts[1])
+
     @property
     def sides(self) -> np.ndarray:
+        """The rectangle's width and height."""
         return self.domain[:, 1] - self.domain[:, 0]
 
     def walls(self) -> dict[str, np.ndarray]:

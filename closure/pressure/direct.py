@@ -15,12 +15,20 @@ from closure.pressure.basis import KernelBasis
 from closure.pressure.data import DivergenceData, Readings
 from closure.pressure.evidence import LEAST_NOISE, DirectSolution, NormalEquations
 
+# The prior's lengths that are tried, from 0.8 to 0.05 of each side.
 _SCALES = 0.8 * 2.0 ** (-np.arange(9) / 2)
 _SELECTION_FRAMES = 5
 _SIZE_UPDATES = 8
 _SPECTRUM_UPDATES = 3
 # A gain in log evidence per reading below this ends the search for the sizes.
 _SETTLED = 0.01
+# The first guess of the noise, relative to the field's variation.
+_FIRST_NOISE = 1e-3
+# Residuals hold detail if they exceed this share of the divergence's power, and if those of
+# neighbours have this correlation; white noise has none.
+_EXACT_POWER, _CORRELATED = 1e-8, 0.2
+# The bounds of a part's variance, relative to the square of the field's variation.
+_LEAST_VARIANCE, _MOST_VARIANCE = 1e-12, 1e4
 
 
 def check_scale(scale: float | None) -> None:
@@ -32,10 +40,22 @@ def check_scale(scale: float | None) -> None:
 
 
 def solve_pressure(data: DivergenceData, scale: float | None = None) -> DirectSolution:
-    """Reconstruct every frame of `data`. `scale` fixes the prior's length instead of choosing it.
+    """Find the symmetric tensor P from ∂x p11 + ∂y p12, ∂x p12 + ∂y p22 and its wall values.
 
-    All frames share one prior, so the result is one linear map of the data and is as smooth in
-    time as they are.
+    The data leave an Airy stress undetermined, and the smoothest P that fits them is returned.
+    All frames share one prior, so the result is as smooth in time as the data are.
+
+    Args:
+        data: from `read_divergence` or `DivergenceData.on_grid`.
+        scale: the prior's length as a fraction of each side; None chooses it from the data.
+
+    >>> x = y = np.linspace(0, 1, 11)
+    >>> p = 1 + np.outer(x, y)
+    >>> tensor = np.stack([p, 0 * p, p])
+    >>> tensor[:, 1:-1, 1:-1] = np.nan
+    >>> data = DivergenceData.on_grid(x, y, np.gradient(p, x, y), tensor)
+    >>> round(float(solve_pressure(data).on_grid(x, y).p11.sel(x=0.5, y=0.5)), 4)
+    1.25
     """
     check_scale(scale)
     frames = len(data.divergence.values)
@@ -66,7 +86,7 @@ def _select_length(data: DivergenceData, scales: np.ndarray) -> DirectSolution:
     fits: list[DirectSolution] = []
     for scale in scales:
         equations = NormalEquations(data, KernelBasis(data.domain, scale, data.periodic))
-        sizes, noise = np.ones(3), 1e-3 * equations.units
+        sizes, noise = np.ones(3), _FIRST_NOISE * equations.units
         if fits:
             sizes, noise = fits[-1].variances[:, 0], fits[-1].noise
         fits.append(_select_sizes(equations, sizes, noise))
@@ -83,7 +103,9 @@ def _leaves_detail(fit: DirectSolution, divergence: Readings) -> bool:
     residuals = fit.divergence(divergence.points) - divergence.values
     neighbours = KDTree(divergence.points).query(divergence.points, k=2)[1][:, 1]
     power, shared = np.mean(residuals**2), np.mean(residuals * residuals[..., neighbours])
-    return bool(power > 1e-8 * np.mean(divergence.values**2) and shared > 0.2 * power)
+    return bool(
+        power > _EXACT_POWER * np.mean(divergence.values**2) and shared > _CORRELATED * power
+    )
 
 
 def _select_sizes(
@@ -93,10 +115,12 @@ def _select_sizes(
     typical = equations.units[1] ** 2
     # What is still unexplained may belong to any part, so none starts too small to be seen.
     ratios = np.maximum(sizes / (sizes.max() or 1.0), (0.1 * noise[0] / equations.units[0]) ** 2)
-    ratios = ratios.clip(1e-12)
+    ratios = ratios.clip(_LEAST_VARIANCE)
     best = equations.solve(np.outer(typical * ratios, np.ones(equations.basis.size)), noise)
     for _ in range(_SIZE_UPDATES):
-        variances = _rescaled(best, pooled_axis=1).clip(1e-12 * typical, 1e4 * typical)
+        variances = _rescaled(best, pooled_axis=1).clip(
+            _LEAST_VARIANCE * typical, _MOST_VARIANCE * typical
+        )
         fit = equations.solve(variances, best.scatter)
         gain = fit.log_evidence - best.log_evidence
         best = fit if gain > 0 else best

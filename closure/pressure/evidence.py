@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 from scipy.linalg import cho_solve, cholesky
 from scipy.linalg.lapack import dtrtri
 
+from closure.equations.euler import TENSOR
+from closure.numerics.points import mesh
 from closure.pressure.basis import KernelBasis, Sampler, slope_products
 from closure.pressure.data import DivergenceData
 from closure.pressure.parts import TO_TENSOR, typical_variation
@@ -52,6 +55,11 @@ class DirectSolution:
         """∇·P as (frame, 2, point)."""
         slopes = [Sampler(self.basis, points, axis) for axis in range(2)]
         return _divergence(slopes, self.parts @ self.coefficients)
+
+    def on_grid(self, x: np.ndarray, y: np.ndarray, frame: int = -1) -> xr.Dataset:
+        """One frame's `p11`, `p12` and `p22`, on the dimensions `x` and `y`."""
+        fields = self.pressure(mesh(x, y))[frame].reshape(3, len(x), len(y))
+        return xr.DataArray(fields, {"entry": list(TENSOR), "x": x, "y": y}).to_dataset("entry")
 
 
 class NormalEquations:

@@ -42,15 +42,6 @@ def draw_heat_flux(
     figure.savefig(file, dpi=110)
 
 
-def draw_losses(file: Path, losses: Sequence[float]) -> None:
-    """Draw the PINN's loss after each optimiser step."""
-    figure = Figure(figsize=(5, 3.4), layout="constrained")
-    axes = figure.subplots()
-    axes.plot(np.arange(1, len(losses) + 1), losses)
-    axes.set(xlabel="optimiser step", ylabel="loss", yscale="log" if max(losses) else "linear")
-    figure.savefig(file, dpi=110)
-
-
 def _draw_map(axes: Axes, title: str, where: Readings, values: np.ndarray, signed: bool) -> None:
     limit = float(abs(values).max()) or 1.0
     colours: dict = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}

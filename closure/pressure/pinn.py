@@ -1,7 +1,6 @@
 """The physics-informed network of the paper's section 5, trained by Lightning."""
 
 import math
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 import lightning
 import numpy as np
 import torch
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
 from closure.errors import require
@@ -19,25 +17,29 @@ from closure.pressure.levenberg_marquardt import LevenbergMarquardt
 from closure.pressure.loss import Regulariser, data_terms, penalty_term
 from closure.pressure.network import PressureNetwork
 from closure.pressure.parts import typical_variation
-from closure.training.trainer import TERMINATED, contained
+from closure.training.trainer import Trainable
 
 # The paper trains until the loss changes by less than this fraction in a step.
 TOLERANCE = 1e-4
-STEPS_PER_SAVE = 5
 
 
-class PinnModule(lightning.LightningModule):
+class PinnModule(Trainable):
     """Fits a `PressureNetwork` to the last frame of `data`, with all points in every step.
 
     Args:
+        steps: the most optimiser steps. One step of L-BFGS is 20 of its iterations.
         paper: use tanh, the data's own units and L-BFGS, in place of sines, scaled inputs and
             outputs, and Levenberg-Marquardt.
         weight, shrink: the regulariser's λ is weight · shrink^step.
     """
 
+    title = "PINN"
+    longest_round = 1
+
     def __init__(
         self,
         data: DivergenceData,
+        steps: int = 100,
         *,
         paper: bool = False,
         width: int = 20,
@@ -46,7 +48,7 @@ class PinnModule(lightning.LightningModule):
         weight: float = 1e-3,
         shrink: float = 0.8,
     ) -> None:
-        super().__init__()
+        super().__init__(steps)
         self.save_hyperparameters(ignore="data", logger=False)
         self.automatic_optimization = False
         self.paper, self.weight, self.shrink = paper, weight, shrink
@@ -60,7 +62,11 @@ class PinnModule(lightning.LightningModule):
             self.terms.append(penalty_term(regulariser, data, *units))
         # Registered so that the terms' points follow the module to its device.
         self._terms = nn.ModuleList(self.terms)
-        self.losses: list[float] = []
+
+    @property
+    def losses(self) -> list[float]:
+        """The loss after each step so far."""
+        return [loss for _, loss, _ in self.curve]
 
     def _factors(self) -> list[float]:
         penalty = self.weight * self.shrink ** len(self.losses)
@@ -86,7 +92,7 @@ class PinnModule(lightning.LightningModule):
         self.manual_backward(loss)
         return loss
 
-    def training_step(self, _: object) -> None:
+    def training_step(self, _: object) -> Tensor:
         optimizer = self.optimizers()
         assert not isinstance(optimizer, list)
         optimizer.step(self._backward if self.paper else None)
@@ -99,70 +105,30 @@ class PinnModule(lightning.LightningModule):
         # Levenberg-Marquardt follows a tiny step with large ones, so it stops only when stuck.
         tolerance = TOLERANCE if self.paper else 0.0
         if self.losses and abs(loss - self.losses[-1]) <= tolerance * self.losses[-1]:
-            self.trainer.should_stop = True
-        self.losses.append(loss)
-        self.log("loss", loss, prog_bar=True, logger=False, batch_size=1)
+            self.converged = True
+        return torch.tensor(loss, dtype=torch.float64)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # A checkpoint of weights alone loads straight into a `PressureNetwork`.
+        if "optimizer_states" not in checkpoint:
+            del checkpoint["state_dict"]["_extra_state"]
 
 
-class _Progress(lightning.Callback):
-    """Keeps in `file` all that the next step depends on."""
-
-    def __init__(self, file: Path) -> None:
-        self.file = file
-        self.saved = read_checkpoint(file) if file.exists() else None
-
-    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        if self.saved:
-            module.load_state_dict(self.saved["weights"])
-            trainer.optimizers[0].load_state_dict(self.saved["optimizer"])
-            module.losses = self.saved["losses"]
-            print(f"Resuming after step {len(module.losses)}.", flush=True)
-
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        # Never after the last step, so that a resumed run has one to take.
-        if len(module.losses) % STEPS_PER_SAVE == 0 and not (
-            trainer.should_stop or trainer.is_last_batch
-        ):
-            optimizer = trainer.optimizers[0].state_dict()
-            state = {
-                "weights": module.state_dict(),
-                "optimizer": optimizer,
-                "losses": module.losses,
-            }
-            write_checkpoint(self.file, state)
-
-
-def train(
-    module: PinnModule, steps: int, device: str = "cpu", progress: Path | None = None
-) -> lightning.Trainer:
-    """Take up to `steps` optimiser steps. One step of L-BFGS is 20 of its iterations.
-
-    Args:
-        progress: a file to save to every few steps, and to resume from if it exists.
-    """
-    place = torch.device(device)
-    keeper = _Progress(progress) if progress else None
-    taken = len(keeper.saved["losses"]) if keeper and keeper.saved else 0
-    with contained():
-        trainer = lightning.Trainer(
-            accelerator=place.type,
-            devices=[place.index or 0] if place.type == "cuda" else 1,
-            plugins=[LightningEnvironment()],
-            callbacks=keeper,
-            precision="64-true",
-            max_epochs=1,
-            logger=False,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=sys.stdout.isatty(),
-        )
-        try:
-            trainer.fit(module, train_dataloaders=range(taken, steps))
-        except SystemExit:
-            raise (
-                SystemExit(TERMINATED) if trainer.received_sigterm else KeyboardInterrupt
-            ) from None
-    return trainer
+def upgrade_checkpoint(released: Path, checkpoint: Path) -> None:
+    """Turn the progress file of release 0.1 into the `checkpoint` that the trainer resumes."""
+    saved = read_checkpoint(released)
+    curve = [[step, loss, math.nan] for step, loss in enumerate(saved["losses"], start=1)]
+    extra = {"curve": torch.tensor(curve, dtype=torch.float64), "converged": False}
+    rounds = dict.fromkeys(("ready", "started", "processed", "completed"), len(curve))
+    content = {
+        "state_dict": {**saved["weights"], "_extra_state": extra},
+        "optimizer_states": [saved["optimizer"]],
+        "lr_schedulers": [],
+        "loops": {"fit_loop": {"epoch_progress": {"total": rounds, "current": rounds}}},
+        "pytorch-lightning_version": lightning.__version__,
+    }
+    write_checkpoint(checkpoint, content)
+    released.unlink()
 
 
 def thin(data: DivergenceData, count: int, rng: np.random.Generator) -> DivergenceData:

@@ -1,11 +1,7 @@
 """Writes a pressure run's folder: fields, figures and metrics."""
 
 import math
-import shutil
-import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,64 +11,23 @@ from rich.console import Console
 from rich.table import Table
 
 from closure.equations.euler import TENSOR
-from closure.errors import require
 from closure.numerics.norms import relative_l1
 from closure.numerics.points import mesh
 from closure.outputs.console import say
-from closure.outputs.files import METRICS
+from closure.outputs.folder import Results
 from closure.pressure.case import Case, Flow
 from closure.pressure.data import Readings
 from closure.pressure.errors import Reconstruction, tensor_errors
 from closure.pressure.figures import draw_fields, draw_heat_flux
 from closure.pressure.heat_flux import heat_flux_divergence
-from closure.store.schema import METADATA
-from closure.training.run_folder import CONFIG, write_json
+from closure.training.curves import CURVE_FILES
 
-CHECKPOINT = "pinn.ckpt"
+CHECKPOINT, PROGRESS = "pinn.ckpt", "training.ckpt"
 LOSS_FIGURE = "loss.png"
-# All that a run may write or replace. The metrics come last, so they vouch for the rest.
-RESULTS = (
-    "pressure.zarr",
-    "pressure.png",
-    "error.png",
-    "heat_flux.zarr",
-    "heat_flux.png",
-    CHECKPOINT,
-    LOSS_FIGURE,
-    METRICS,
-)
+_FIELD_FILES = ("pressure.zarr", "pressure.png", "error.png", "heat_flux.zarr", "heat_flux.png")
+RESULTS = Results("pressure run", (*_FIELD_FILES, CHECKPOINT, PROGRESS, LOSS_FIGURE, *CURVE_FILES))
 # A relative misfit of the divergence above this earns a warning.
 POOR_FIT = 0.05
-
-
-def require_free(out: Path, overwrite: bool) -> None:
-    """Refuse to replace an earlier result unasked."""
-    require(
-        not (out.is_file() or (out / METADATA).exists() or (out / CONFIG).exists()),
-        f"out is {out}, which is a file, a store or a closure's run. Name another folder.",
-    )
-    require(
-        overwrite or not any((out / name).exists() for name in RESULTS),
-        f"{out} already holds a result. Choose another `out`, or pass overwrite=true.",
-    )
-
-
-@contextmanager
-def staged(out: Path, overwrite: bool) -> Iterator[Path]:
-    """A folder to write into, whose results replace those in `out` only once all are written."""
-    out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=out) as temporary:
-        folder = Path(temporary)
-        yield folder
-        require_free(out, overwrite)
-        for old in (out / name for name in reversed(RESULTS)):
-            if old.is_dir() and not old.is_symlink():
-                shutil.rmtree(old)
-            else:
-                old.unlink(missing_ok=True)
-        for name in RESULTS:
-            if (folder / name).exists():
-                (folder / name).rename(out / name)
 
 
 def write_pressure(folder: Path, case: Case, fit: Reconstruction) -> dict[str, Any]:
@@ -132,10 +87,6 @@ def write_heat_flux(
     }
 
 
-def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
-    write_json(folder / METRICS, metrics)
-
-
 def print_summary(out: Path, metrics: dict[str, Any]) -> None:
     """Print the errors, beside the published ones where there are any."""
     console = Console()
@@ -170,7 +121,7 @@ def _save(
     with warnings.catch_warnings():
         # Without it, `xarray.open_zarr` would warn every reader instead.
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        xr.Dataset(variables, coordinates, attributes).to_zarr(path, zarr_format=3)
+        xr.Dataset(variables, coordinates, attributes).to_zarr(path, mode="w", zarr_format=3)
 
 
 def _finite(value: float | np.ndarray) -> float | None:

@@ -1,29 +1,38 @@
 """`model=pinn` and `model=pressure_direct`: from data to a folder of results."""
 
 import hashlib
+import shutil
 import time
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
 
 from closure.errors import require, require_at_least, require_positive
 from closure.numerics.devices import resolve_device
+from closure.outputs.console import progress
+from closure.outputs.files import METRICS, read_metrics, write_json
+from closure.outputs.folder import output_folder
 from closure.pressure import results
 from closure.pressure.case import Case, example_case
 from closure.pressure.data import DivergenceData
 from closure.pressure.direct import check_scale, solve_pressure
 from closure.pressure.examples import PAPER_POINTS
-from closure.pressure.figures import draw_losses
-from closure.pressure.from_file import file_case
-from closure.pressure.from_store import is_store, store_case
 from closure.pressure.heat_flux import check_gamma, require_flow
+from closure.pressure.loading import load_case
 from closure.pressure.loss import Regulariser
 from closure.store.limits import require_memory
+from closure.training.curves import CURVES_FIGURE, make_logger, write_curves
+
+if TYPE_CHECKING:
+    from lightning.pytorch.loggers import Logger
 
 STEPS = {"default": 100, "paper": 2000}
+Source = str | Path | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,12 +46,14 @@ class PressureRun:
         columns: a file's name for each of our columns, where they differ.
     """
 
+    name: ClassVar[str]
+
     example: str = "paper"
     sample: int = 0
     frame: int = -1
     columns: dict[str, str] | None = None
 
-    def _load(self, data: str | None, points: int = PAPER_POINTS, with_flow: bool = False) -> Case:
+    def _load(self, data: Source, points: int = PAPER_POINTS, with_flow: bool = False) -> Case:
         if data is None:
             require(
                 not with_flow,
@@ -51,29 +62,40 @@ class PressureRun:
             )
             return example_case(self.example, points)
         require(self.example == "paper", "Both data and model.example are given. Drop one.")
-        path = Path(data).expanduser()
-        require(
-            path.exists(),
-            f"{path} does not exist. Give a file of divergence and boundary values, or make a "
-            "store with `python generate.py problem=euler2d`.",
-        )
-        if is_store(path):
-            return store_case(path, self.sample, self.frame, with_flow)
-        return file_case(path, self.frame, with_flow, self.columns)
+        return load_case(data, self.sample, self.frame, with_flow, self.columns)
 
-    def _describe(self, model: str, case: Case, **settings: Any) -> dict[str, Any]:
-        return {"model": model, "data": case.data.source, "config": asdict(self) | settings}
+    def _fill(
+        self,
+        out: str | Path,
+        overwrite: bool,
+        case: Case,
+        write: Callable[[Path], dict[str, Any]],
+        **settings: Any,
+    ) -> dict[str, Any]:
+        """Have `write` fill the folder `out` and give its metrics, unless it has done so before."""
+        # The same readings under another file name are the same run.
+        readings = replace(case, data=replace(case.data, source=""))
+        config = {"model": self, "readings": readings, **settings}
+        about = {"model": self.name, "data": case.data.source, "config": asdict(self) | settings}
+        with output_folder(out, results.RESULTS, config, overwrite) as output:
+            if not output.finished:
+                write_json(output.path / METRICS, about | write(output.path))
+            (output.path / results.PROGRESS).unlink(missing_ok=True)
+        results.print_summary(output.out, metrics := read_metrics(output.out))
+        return metrics
 
 
 @dataclass(frozen=True, kw_only=True)
 class DirectRun(PressureRun):
-    """The direct solve.
+    """The direct solve of `solve_pressure`, with figures and metrics in a folder.
 
     Attributes:
         scale: the prior's length as a fraction of each side; None chooses it from the data.
         heat_flux: also recover P in every frame, and ∇·q from the energy equation.
         gamma: the ratio of specific heats, which gives the internal energy from P.
     """
+
+    name = "pressure_direct"
 
     scale: float | None = None
     heat_flux: bool = False
@@ -86,44 +108,48 @@ class DirectRun(PressureRun):
     def run(
         self,
         *,
-        data: str | None = None,
-        out: Path,
+        data: Source = None,
+        out: str | Path,
         method: str = "default",
         seed: int = 0,
         device: str = "cpu",
         overwrite: bool = False,
-    ) -> None:
-        """Write the results to `out`. The solve draws no random numbers and runs on the CPU."""
+    ) -> dict[str, Any]:
+        """Solve, write the results to the folder `out`, and return their metrics.
+
+        `data` is a store or a file; None takes the example. The solve draws no random numbers and
+        runs on the CPU.
+        """
         require(
             method == "default",
             f"The paper has no direct solve. Drop method={method}, or use model=pinn.",
         )
-        out = Path(out)
-        results.require_free(out, overwrite)
         case = self._load(data, with_flow=self.heat_flux)
         if case.flow:
             require_flow(case.flow.times, case.flow.state)
-        with results.staged(out, overwrite) as folder:
-            start = time.perf_counter()
+        return self._fill(out, overwrite, case, partial(self._solve, case))
+
+    def _solve(self, case: Case, folder: Path) -> dict[str, Any]:
+        start = time.perf_counter()
+        with progress("Solving"):
             fit = solve_pressure(case.data, self.scale)
-            metrics = self._describe("pressure_direct", case) | {
+            metrics = {
                 "solve_seconds": time.perf_counter() - start,
                 "prior": {
                     "scale": float(fit.basis.scale),
                     "divergence_noise": float(fit.noise[0]),
                     "boundary_noise": float(fit.noise[1]),
                 },
+                **results.write_pressure(folder, case, fit),
             }
-            metrics |= results.write_pressure(folder, case, fit)
             if case.flow:
                 metrics |= results.write_heat_flux(folder, case, case.flow, fit, self.gamma)
-            results.write_metrics(folder, metrics)
-        results.print_summary(out, metrics)
+        return metrics
 
 
 @dataclass(frozen=True, kw_only=True)
 class PinnRun(PressureRun):
-    """The physics-informed network.
+    """A network P(x, y) that minimises mean |∇·P − g|² inside plus mean |P − P₀|² on the walls.
 
     Attributes:
         width, depth: neurons per hidden layer, and hidden layers.
@@ -132,6 +158,8 @@ class PinnRun(PressureRun):
         regulariser: `gradient` adds λ‖∇P‖², and `helmholtz` λ‖R‖².
         weight, shrink: λ = weight · shrink^step.
     """
+
+    name = "pinn"
 
     width: int = 20
     depth: int = 3
@@ -155,32 +183,39 @@ class PinnRun(PressureRun):
     def run(
         self,
         *,
-        data: str | None = None,
-        out: Path,
+        data: Source = None,
+        out: str | Path,
         method: str = "default",
         seed: int = 0,
         device: str = "cpu",
         overwrite: bool = False,
-    ) -> None:
-        """Train, and write the results to `out`. The same call resumes an unfinished run."""
+        logger: "str | Logger | None" = None,
+    ) -> dict[str, Any]:
+        """Train, write the results to the folder `out`, and return their metrics.
+
+        The same call resumes an unfinished run. `data` is a store or a file; None takes the
+        example. `logger` is "tensorboard", "csv" or any Lightning logger.
+        """
         require(method in STEPS, f"method is {method!r}; use default or paper.")
         require_at_least(0, seed=seed)
-        out, device = Path(out), resolve_device(device)
-        results.require_free(out, overwrite)
+        device = resolve_device(device)
         self._require_memory(method)
+        make_logger(logger, Path(out))
         case = self._load(data, self.points)
         # Lightning takes seconds to import, which the direct solve and bad input are spared.
-        from closure.pressure.pinn import PinnModule, thin, train
+        from closure.pressure.pinn import PinnModule, thin, upgrade_checkpoint
+        from closure.training.trainer import train
 
-        thinned = thin(case.data, self.points, np.random.default_rng(seed))
-        progress = out / self._progress_name(thinned, method, seed)
-        if overwrite:
-            progress.unlink(missing_ok=True)
-        with results.staged(out, overwrite) as folder:
+        def write(folder: Path) -> dict[str, Any]:
+            thinned = thin(case.data, self.points, np.random.default_rng(seed))
+            checkpoint = folder / results.PROGRESS
+            if (released := folder / self._released_progress(thinned, method, seed)).exists():
+                upgrade_checkpoint(released, checkpoint)
             start = time.perf_counter()
             torch.manual_seed(seed)
             module = PinnModule(
                 thinned,
+                self.steps or STEPS[method],
                 paper=method == "paper",
                 width=self.width,
                 depth=self.depth,
@@ -188,21 +223,18 @@ class PinnRun(PressureRun):
                 weight=self.weight,
                 shrink=self.shrink,
             )
-            trainer = train(module, self.steps or STEPS[method], device, progress)
-            metrics = self._describe("pinn", case, method=method, seed=seed) | {
-                "solve_seconds": time.perf_counter() - start,
-                "steps": len(module.losses),
-                "loss": module.losses[-1],
-            }
+            trainer = train(module, checkpoint, device, logger=make_logger(logger, folder))
+            seconds, losses = time.perf_counter() - start, module.losses
             trainer.save_checkpoint(folder / results.CHECKPOINT, weights_only=True)
-            draw_losses(folder / results.LOSS_FIGURE, module.losses)
-            metrics |= results.write_pressure(folder, case, module.network)
-            results.write_metrics(folder, metrics)
-        progress.unlink(missing_ok=True)
-        results.print_summary(out, metrics)
+            write_curves(folder, {module.title: module.curve})
+            shutil.copy(folder / CURVES_FIGURE, folder / results.LOSS_FIGURE)
+            metrics = {"solve_seconds": seconds, "steps": len(losses), "loss": losses[-1]}
+            return metrics | results.write_pressure(folder, case, module.network)
 
-    def _progress_name(self, data: DivergenceData, method: str, seed: int) -> str:
-        """A file that only a run with the same settings and readings resumes from."""
+        return self._fill(out, overwrite, case, write, method=method, seed=seed)
+
+    def _released_progress(self, data: DivergenceData, method: str, seed: int) -> str:
+        """The file in which release 0.1 kept an unfinished run of these settings and readings."""
         digest = hashlib.sha256(repr((self, method, seed, data.periodic)).encode())
         for readings in (data.divergence, data.pressure):
             digest.update(

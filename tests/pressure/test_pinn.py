@@ -6,7 +6,8 @@ from closure.numerics.points import mesh
 from closure.pressure.errors import tensor_errors
 from closure.pressure.examples import FIELDS
 from closure.pressure.helmholtz import potential_gradients
-from closure.pressure.pinn import PinnModule, thin, train
+from closure.pressure.pinn import PinnModule, thin
+from closure.training.trainer import train
 
 
 def seeded(data, **options):
@@ -50,24 +51,24 @@ def test_the_papers_method_has_the_papers_network_loss_and_optimiser():
 
 
 def test_the_papers_method_stops_at_the_first_small_change():
-    module = seeded(FIELDS["paper"].observe(6), paper=True, width=2, depth=1)
-    train(module, 500)
+    module = seeded(FIELDS["paper"].observe(6), paper=True, width=2, depth=1, steps=500)
+    train(module)
     changes = abs(np.diff(module.losses)) / module.losses[:-1]
     assert changes[-1] <= 1e-4 < changes[:-1].min()
 
 
 def test_the_default_method_goes_on_after_a_small_change(monkeypatch):
     monkeypatch.setattr("closure.pressure.pinn.TOLERANCE", 1.0)
-    module = seeded(FIELDS["paper"].observe(6), width=4, depth=1)
-    train(module, 5)
+    module = seeded(FIELDS["paper"].observe(6), width=4, depth=1, steps=5)
+    train(module)
     assert len(module.losses) == 5
 
 
 @pytest.mark.parametrize("kind", ["gradient", "helmholtz"])
 def test_a_regulariser_adds_its_penalty_with_a_shrinking_weight(kind):
     data = FIELDS["paper"].observe(8)
-    module = seeded(data, paper=True, width=5, regulariser=kind, weight=0.3, shrink=0.5)
-    train(module, 2)
+    module = seeded(data, paper=True, width=5, regulariser=kind, weight=0.3, shrink=0.5, steps=2)
+    train(module)
     plain = seeded(data, paper=True, width=5)
     plain.load_state_dict(module.state_dict())
     added = 0.3 * 0.5**2 * penalty_of(kind, module.network, data)
@@ -79,8 +80,10 @@ def test_training_lowers_the_chosen_penalty(kind):
     data = FIELDS["paper"].observe(10)
     penalties = []
     for regulariser in (None, kind):
-        module = seeded(data, width=10, depth=1, regulariser=regulariser, weight=0.5, shrink=1.0)
-        train(module, 15)
+        module = seeded(
+            data, width=10, depth=1, regulariser=regulariser, weight=0.5, shrink=1.0, steps=15
+        )
+        train(module)
         penalties.append(penalty_of(kind, module.network, data))
     assert penalties[1] < 0.8 * penalties[0]
 
@@ -96,8 +99,8 @@ def test_the_jacobian_is_that_of_the_residuals():
 
 def test_a_small_network_fits_a_field_and_never_raises_its_loss():
     field = FIELDS["channel"]
-    module = seeded(field.observe(12), width=10, depth=2)
-    train(module, 40)
+    module = seeded(field.observe(12), width=10, depth=2, steps=40)
+    train(module)
     points = mesh(*(np.linspace(*ends, 25) for ends in field.domain))
     assert tensor_errors(module.network.pressure(points)[0], field(points))["tensor"] < 1e-2
     assert (np.diff(module.losses) <= 0).all()

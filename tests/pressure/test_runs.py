@@ -1,5 +1,7 @@
 import json
+import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,10 @@ from closure.equations.euler import TENSOR
 from closure.errors import InputError
 from closure.numerics.norms import relative_l1
 from closure.numerics.points import mesh, tensor_divergence
-from closure.pressure import results
+from closure.pressure import results, runs
 from closure.pressure.examples import FIELDS
 from closure.pressure.from_file import file_case
+from closure.pressure.loading import read_divergence
 from closure.pressure.network import PressureNetwork
 from closure.pressure.pinn import PinnModule
 from closure.pressure.runs import DirectRun, PinnRun
@@ -59,8 +62,8 @@ def test_the_papers_example_gives_fields_figures_and_metrics(tmp_path, capsys):
         DirectRun().run(out=tmp_path)
         saved = xr.open_zarr(tmp_path / "pressure.zarr")
     assert {name: saved[name].dims for name in saved} == dict.fromkeys(TENSOR, ("x", "y"))
-    names = {file.name for file in tmp_path.iterdir()}
-    assert names == {"pressure.zarr", "pressure.png", "error.png", "metrics.json"}
+    names = {file.name for file in tmp_path.glob("[!.]*")}
+    assert names == {"pressure.zarr", "pressure.png", "error.png", "metrics.json", "config.json"}
     exact = 1 + 0.5 * np.sin(saved.x) * np.cos(saved.y)
     error = relative_l1(saved.p11.values, exact.values)
     assert metrics_in(tmp_path)["errors"]["p11"] == pytest.approx(error)
@@ -76,13 +79,24 @@ def test_a_result_is_replaced_only_on_request_and_only_by_a_whole_one(
     with pytest.raises(InputError, match="overwrite=true"):
         DirectRun(example="channel").run(out=tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(results, "write_metrics", lambda *_: 1 / 0)
+        patch.setattr(runs, "write_json", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             DirectRun(example="channel").run(out=tmp_path, overwrite=True)
     assert error_of(tmp_path, FIELDS["paper"]) < 1e-3
     DirectRun(example="channel").run(out=tmp_path, overwrite=True)
     assert error_of(tmp_path, FIELD) < 1e-3
-    assert {f.name for f in tmp_path.iterdir()} == {"pressure.zarr", "metrics.json", "notes.txt"}
+    names = {file.name for file in tmp_path.glob("[!.]*")}
+    assert names == {"pressure.zarr", "metrics.json", "config.json", "notes.txt"}
+
+
+def test_a_repeat_only_prints_and_changed_readings_are_another_run(tmp_path, no_figures):
+    file, out = tmp_path / "a.csv", tmp_path / "out"
+    (table := table_of(FIELD.observe(8))).to_csv(file, index=False)
+    assert DirectRun().run(data=file, out=out) == DirectRun().run(data=file, out=out)
+    assert len(read_divergence(file).divergence.points) == 64
+    table.assign(p11=table.p11 + 1).to_csv(file, index=False)
+    with pytest.raises(InputError, match=r"data\.pressure\.values"):
+        DirectRun().run(data=file, out=out)
 
 
 def test_reads_a_shuffled_csv_with_other_names_and_scattered_points(tmp_path):
@@ -204,28 +218,47 @@ def test_a_pinn_run_is_repeatable_and_its_checkpoint_holds_the_result(tmp_path, 
     assert error_of(tmp_path / "a", lambda at: network.pressure(at)[0]) < 1e-14
 
 
-@pytest.mark.parametrize("method", ["default", "paper"])
-def test_an_interrupted_pinn_resumes_to_the_same_bits(tmp_path, no_figures, monkeypatch, method):
+@pytest.mark.parametrize(("method", "overwrite"), [("default", True), ("paper", False)])
+def test_an_interrupted_pinn_resumes_to_the_same_bits(
+    tmp_path, no_figures, monkeypatch, method, overwrite
+):
     model, cut = (
         PinnRun(width=6, depth=1, points=6, steps=9, regulariser="gradient"),
         tmp_path / "b",
     )
     model.run(out=tmp_path / "a", method=method)
+    if overwrite:
+        DirectRun().run(out=cut)
     taken, step = [], PinnModule.training_step
 
     def counted(self, batch):
-        taken.append(batch)
+        taken.append(self.current_epoch)
         if len(taken) == 7:
             raise OSError("the power failed")
-        step(self, batch)
+        return step(self, batch)
 
     monkeypatch.setattr(PinnModule, "training_step", counted)
     with pytest.raises(OSError, match="power"):
-        model.run(out=cut, method=method)
-    model.run(out=cut, method=method)
-    assert taken == [*range(7), *range(5, 9)]
+        model.run(out=cut, method=method, overwrite=overwrite)
+    assert not overwrite or metrics_in(cut)["model"] == "pressure_direct"
+    with monkeypatch.context() as patch:
+        patch.setattr(runs, "write_json", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            model.run(out=cut, method=method, overwrite=overwrite, logger="csv")
+    model.run(out=cut, method=method, overwrite=overwrite)
+    assert taken == [*range(7), *range(6, 9)]
+    assert pd.read_csv(cut / "curves.csv").step.tolist() == [*range(1, 10)]
+    assert pd.read_csv(next(cut.glob("logs/*/metrics.csv"))).step.tolist() == [7, 8, 9]
     assert metrics_in(cut)["loss"] == metrics_in(tmp_path / "a")["loss"]
-    assert not list(cut.glob("unfinished*"))
+    assert [file.name for file in cut.glob("*.ckpt")] == ["pinn.ckpt"]
+
+
+def test_a_run_that_release_0_1_began_resumes_to_its_result(tmp_path, no_figures):
+    shutil.copytree(Path(__file__).with_name("released"), out := tmp_path / "run")
+    metrics = PinnRun(width=4, depth=1, points=6, steps=9).run(out=out, logger="csv")
+    assert pd.read_csv(next(out.glob("logs/*/metrics.csv"))).step.tolist() == [6, 7, 8, 9]
+    assert metrics["loss"] == pytest.approx(0.8173477417274109, rel=1e-9)
+    assert not list(out.glob("unfinished*"))
 
 
 @pytest.mark.slow
