@@ -1,6 +1,7 @@
 """Runs batches here, or spreads them over Dask workers."""
 
 import logging
+import os
 import signal
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,6 +10,7 @@ from typing import Any
 
 from closure.errors import InputError, require
 from closure.generation.batches import Batch, BatchJob, Outcomes
+from closure.numerics.devices import usable_gpus
 
 LOCAL = "local"
 LOOPBACK = "127.0.0.1"
@@ -28,12 +30,13 @@ def require_cluster(cluster: str | None) -> None:
 
 @contextmanager
 def batch_map(
-    cluster: str | None, max_workers: int, say: Callable[[str], None]
+    cluster: str | None, max_workers: int, say: Callable[[str], None], device: str = "auto"
 ) -> Iterator[BatchMap]:
     """A function that applies a job to batches and yields their outcomes as they finish.
 
     Args:
         max_workers: the most processes that `local` may start; it starts at most one per core.
+        device: with `auto` or `cuda`, `local` starts one worker for each GPU, if there are any.
     """
     if cluster is None:
         yield map
@@ -44,6 +47,8 @@ def batch_map(
         raise InputError(
             f"cluster={cluster} needs Dask. Install it: pip install 'moment-closure[cluster]'."
         ) from None
+    gpus = _gpu_names() if cluster == LOCAL and device in ("auto", "cuda") else []
+    max_workers = min(max_workers, len(gpus) or max_workers)
     with ExitStack() as stack:
         address = stack.enter_context(_local_cluster(max_workers)) if cluster == LOCAL else cluster
         try:
@@ -55,7 +60,7 @@ def batch_map(
             ) from error
         stack.enter_context(client)
         if cluster == LOCAL:
-            client.run(_ignore_ctrl_c)
+            client.register_plugin(_local_set_up(gpus))
         workers = len(client.nthreads())
         say(f"Using {workers} Dask workers." if workers else "Waiting for Dask workers to join.")
         yield partial(_map_on_workers, client)
@@ -78,21 +83,51 @@ def _local_cluster(max_workers: int) -> Any:
     )
 
 
-def _ignore_ctrl_c() -> None:
-    """A terminal signals the workers too; they are stopped by this process, with no traceback."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _gpu_names() -> list[str]:
+    """What CUDA_VISIBLE_DEVICES calls each usable GPU; a batch system may have set it already."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return [visible.split(",")[index].strip() if visible else str(index) for index in usable_gpus()]
+
+
+def _local_set_up(gpus: Sequence[str]) -> Any:
+    """What each local worker does first, also when it replaces one that died."""
+    from distributed import WorkerPlugin
+
+    class SetUp(WorkerPlugin):
+        def setup(self, worker: Any) -> None:
+            # A terminal signals the workers too; this process stops them, with no traceback.
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+            if gpus:
+                os.environ["CUDA_VISIBLE_DEVICES"] = gpus[worker.name % len(gpus)]
+
+    return SetUp()
 
 
 def _map_on_workers(client: Any, job: BatchJob, batches: Sequence[Batch]) -> Iterator[Outcomes]:
+    import cloudpickle
     from distributed import KilledWorker, as_completed
     from distributed.client import FutureCancelledError
     from distributed.comm import CommClosedError
 
+    # A local function on bytes travels whole, so the scheduler need import none of our modules.
+    def work(packed_job: bytes, packed_batch: bytes) -> Outcomes | str:
+        try:
+            unpacked, batch = cloudpickle.loads(packed_job), cloudpickle.loads(packed_batch)
+        except (ImportError, AttributeError) as error:
+            return str(error)
+        return unpacked(batch)
+
+    task, packed = partial(work, cloudpickle.dumps(job)), list(map(cloudpickle.dumps, batches))
     # No list of the futures is kept: Dask would redo finished batches when their worker dies.
-    finishing = as_completed(client.map(job, batches, pure=False, key="batch"), loop=client.loop)
+    finishing = as_completed(client.map(task, packed, pure=False, key="batch"), loop=client.loop)
     try:
         for future in finishing:
-            yield future.result()
+            if isinstance(result := future.result(), str):
+                raise InputError(
+                    f"A Dask worker cannot load the problem: {result}. Give every worker the same "
+                    "packages, and your own modules on its PYTHONPATH. Then run the command again."
+                )
+            yield result
     except KilledWorker as error:
         raise InputError(
             "One batch killed several Dask workers in turn, most likely for lack of memory. "

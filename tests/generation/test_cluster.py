@@ -1,6 +1,9 @@
+import importlib
 import os
 import signal
 import socket
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -80,3 +83,32 @@ def test_an_address_with_no_scheduler_is_refused_and_the_old_store_kept(tmp_path
         with pytest.raises(InputError, match="No Dask scheduler answers"):
             quietly(Toy(), tmp_path / "runs.zarr", cluster=address, overwrite=True)
     assert contents(tmp_path) == before
+
+
+@pytest.mark.slow
+def test_each_local_worker_sees_a_gpu_of_its_own(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,7")
+    monkeypatch.setattr(cluster, "usable_gpus", lambda: [0, 2])
+    monkeypatch.setattr("dask.system.CPU_COUNT", 8)
+    with cluster.batch_map("local", 8, print) as apply:
+        seen = apply.args[0].run(lambda: os.environ["CUDA_VISIBLE_DEVICES"])
+    assert sorted(seen.values()) == ["4", "7"]
+
+
+@pytest.mark.slow
+def test_a_worker_needs_the_users_module_and_the_scheduler_does_not(tmp_path, monkeypatch):
+    (tmp_path / "my_problem.py").write_text("def job(batch):\n    return {batch: None}\n")
+    # The servers run in a process that starts before the module is on the path.
+    serve = (
+        "import sys; from closure.generation.cluster import _local_cluster as start\n"
+        "with start(1) as servers: print(servers.scheduler_address, flush=True); sys.stdin.read()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", serve], **pipes) as servers:
+        monkeypatch.syspath_prepend(tmp_path)
+        job = importlib.import_module("my_problem").job
+        with cluster.batch_map(servers.stdout.readline().strip(), 1, print) as apply:
+            with pytest.raises(InputError, match=r"No module named 'my_problem'.*PYTHONPATH"):
+                list(apply(job, [3]))
+            apply.args[0].run(lambda folder: sys.path.append(folder), str(tmp_path))
+            assert list(apply(job, [3])) == [{3: None}]
