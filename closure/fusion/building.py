@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -14,14 +15,17 @@ from closure.fusion.values import Unsupported
 # None reorders arithmetic or assumes it finite. As built-ins, sin and cos merge into a scalar call.
 _FLAGS = (
     "-O3",
-    "-march=native",
-    "-fopenmp",
     "-ffp-contract=fast",
     "-fno-math-errno",
     "-fno-trapping-math",
     "-fno-builtin-sin",
     "-fno-builtin-cos",
     "-fPIC",
+)
+# Used where they work: clang may lack libomp, and Apple's rejects -fopenmp.
+_OPTIONAL_FLAGS = ("-march=native", "-fopenmp")
+_PROBE = (
+    "int f(int* a) {\n#pragma omp parallel for\nfor (int i = 0; i < 9; i++) a[i] = i; return 0; }"
 )
 # Interleaves the long chains of a WENO reconstruction, which gains a tenth.
 _GCC_FLAGS = ("-fschedule-insns", "-fsched-pressure")
@@ -42,9 +46,16 @@ def _run(compiler: str, source: str, *arguments: str) -> bytes:
 
 
 @cache
-def _target(compiler: str) -> bytes:
-    """The compiler's macros name its version and the instructions that it will use here."""
-    return b"".join(sorted(_run(compiler, "", "-E", "-dM").splitlines()))
+def _target(compiler: str) -> tuple[tuple[str, ...], bytes]:
+    """The flags that work, and the macros, which name the compiler and the instructions it uses."""
+    flags = []
+    with tempfile.TemporaryDirectory() as folder:
+        for flag in _OPTIONAL_FLAGS:
+            with suppress(Unsupported):
+                _run(compiler, _PROBE, flag, "-shared", "-o", f"{folder}/probe.so")
+                flags.append(flag)
+    macros = b"".join(sorted(_run(compiler, "", *flags, "-E", "-dM").splitlines()))
+    return (*flags, *(() if b"__clang__" in macros else _GCC_FLAGS)), macros
 
 
 def _digest(*contents: bytes) -> str:
@@ -56,8 +67,7 @@ def load(source: str, folder: Path) -> ctypes.CDLL:
     compiler = find_compiler()
     if compiler is None:
         raise Unsupported("C++, and no compiler was found")
-    target = _target(compiler)
-    tuning = () if b"__clang__" in target else _GCC_FLAGS
+    tuning, target = _target(compiler)
     key = _digest(source.encode(), repr(_FLAGS + tuning).encode(), target)
     # Loading a truncated library would crash, so its name carries its checksum.
     for library in folder.glob(f"{key}-*.so"):

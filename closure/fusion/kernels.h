@@ -19,7 +19,11 @@ VECTORISED double pow(double, double) noexcept;
 double sqrt(double) noexcept;
 double tanh(double) noexcept;
 double ceil(double) noexcept;
+#ifdef _OPENMP
 int omp_get_thread_num();
+#else
+static inline int omp_get_thread_num() { return 0; }
+#endif
 }
 
 // As in torch, these pass NaN on.

@@ -64,6 +64,13 @@ def _pointwise(formula: str, like: Tensor, *operands: Operand) -> Value:
     return _mapped(formula, tuple(like.shape), like.dtype, *operands)
 
 
+def _exponential(like: Tensor, value: Value) -> Value:
+    """In a loop of its own, since a call to the maths library empties the registers around it."""
+    result = _pointwise("exp({0})", like, value)
+    result.stored = True
+    return result
+
+
 def _scaled(formula: str, like: Tensor, a: Operand, b: Operand, alpha: float = 1) -> Value:
     return _pointwise(formula, like, a, b, alpha)
 
@@ -224,7 +231,7 @@ _FORMULAS = {
     "bitwise_and": "{0} & {1}",
     "bitwise_or": "{0} | {1}",
     "where": "{0} != 0 ? {1} : {2}",
-    **{name: f"{name}({{0}})" for name in ("sqrt", "exp", "log", "sin", "cos", "tanh", "ceil")},
+    **{name: f"{name}({{0}})" for name in ("sqrt", "log", "sin", "cos", "tanh", "ceil")},
     **{name: f"{{0}} {sign} {{1}}" for name, sign in _COMPARISONS.items()},
 }
 _FACTORIES = ("zeros", "ones", "full")
@@ -238,6 +245,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "rsub": partial(_scaled, "{1} - {2} * {0}"),
     "clone": _copy,
     "_to_copy": _copy,
+    "exp": _exponential,
     "pow": _power,
     "clamp": _clamp,
     "flip": _flip,

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from closure.numerics.compilation import compile_function, stored
+from closure.numerics.compilation import compile_function
 
 RightHandSide = Callable[[Tensor, Tensor], Tensor]
 
@@ -32,7 +32,7 @@ def _step(rhs: RightHandSide, start: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     u = start
     for fraction, weight in _STAGES:
         # In increments, so that a run with dt = 0 keeps its state to the bit.
-        u = stored(start + weight * (u - start + dt * rhs(u, t + fraction * dt)))
+        u = start + weight * (u - start + dt * rhs(u, t + fraction * dt))
     return u
 
 
@@ -56,7 +56,7 @@ def _advance(
     rate = system.step_rate(u).detach()
     sound = rate <= ceiling
     dt = remaining / torch.where(sound, (remaining * rate - 1e-9).ceil().clamp(min=1), 1)
-    u = _step(system.tendency, u, end - remaining, stored(torch.where(sound, dt, torch.nan)))
+    u = _step(system.tendency, u, end - remaining, torch.where(sound, dt, torch.nan))
     return u, remaining - dt
 
 

@@ -2,8 +2,6 @@
 
 from torch import Tensor
 
-from closure.numerics.compilation import stored
-
 GHOST_CELLS = 3
 # Jiang and Shu's 1e-6; the indicators below are 3/4 of theirs, on twice the split flux.
 _EPSILON = 3e-6
@@ -37,9 +35,9 @@ def flux_derivative(
     """
     faces = u.shape[dim] - 2 * GHOST_CELLS + 1
     damping = speed * u
-    rightward, leftward = stored(flux + damping), stored(flux - damping)
+    rightward, leftward = flux + damping, flux - damping
     on_faces = _face_value(
         *(rightward.narrow(dim, start, faces) for start in (0, 1, 2, 3, 4))
     ) + _face_value(*(leftward.narrow(dim, start, faces) for start in (5, 4, 3, 2, 1)))
-    upper, lower = (stored(on_faces).narrow(dim, start, faces - 1) for start in (1, 0))
+    upper, lower = (on_faces.narrow(dim, start, faces - 1) for start in (1, 0))
     return (upper - lower) * (1 / (12 * spacing))

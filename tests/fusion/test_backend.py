@@ -209,3 +209,12 @@ def test_a_library_is_built_once_and_again_if_it_is_damaged(tmp_path):
     second.mkdir()
     (second / library.name).write_bytes(library.read_bytes()[:2000])
     assert building.load(source, second).answer() == 7
+
+
+def test_a_compiler_that_rejects_openmp_builds_without_it(check, tmp_path, monkeypatch):
+    compiler = tmp_path / "apple-clang"
+    real = building.find_compiler()
+    compiler.write_text(f'#!/bin/sh\ncase "$*" in *-fopenmp*) exit 1;; esac\nexec {real} "$@"\n')
+    compiler.chmod(0o755)
+    monkeypatch.setenv("CXX", str(compiler))
+    check(lambda a: (kept(a.exp()).sum(1),), noise(6, 40))

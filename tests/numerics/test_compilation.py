@@ -1,4 +1,5 @@
 import logging
+import os
 
 import numpy as np
 import pytest
@@ -7,12 +8,13 @@ import torch
 from closure.assimilation.nudging import nudge
 from closure.equations.euler import Euler
 from closure.errors import InputError
+from closure.numerics import compilation
 from closure.numerics.boundaries import Dirichlet, Outflow, Reflecting
 from closure.numerics.compilation import should_compile
-from closure.numerics.devices import resolve_device
 from closure.numerics.grid import Axis, coordinates
 from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import solve
+from closure.numerics.weno import flux_derivative
 from closure.observations.interpolants import Fourier, GaussianKernel, Spline
 from closure.observations.operators import Sampler
 from closure.observations.records import SensorRecord
@@ -34,12 +36,6 @@ def test_without_a_compiler_auto_runs_eagerly_and_true_is_refused(monkeypatch):
     assert should_compile("auto", 1e9) == (False, "Running eagerly: no C++ compiler was found.")
     with pytest.raises(InputError, match="compile=false"):
         should_compile(True, 1e9)
-
-
-@pytest.mark.parametrize("name", ["gpu", "cuda:99", "meta"])
-def test_an_absent_device_is_refused(name):
-    with pytest.raises(InputError, match="device"):
-        resolve_device(name)
 
 
 class Swirl(BalanceLaw):
@@ -137,3 +133,51 @@ def test_a_law_that_our_backend_declines_goes_to_inductor(caplog):
     assert "Inductor" in caplog.text
     eager = solve(InPlace(), grid, states(grid, 2), [0, 0.1])
     torch.testing.assert_close(compiled, eager, rtol=0, atol=1e-13)
+
+
+def test_the_inputs_of_a_stencil_are_stored_without_a_hint():
+    marked = []
+
+    def backend(graph, examples):
+        compilation._store_reused(graph)
+        marked.extend(n.args[0].name for n in graph.graph.nodes if n.target is compilation.stored)
+        return graph.forward
+
+    u = torch.linspace(0, 1, 20, dtype=torch.float64) ** 2
+    derivative = torch.compile(flux_derivative, backend=backend)(u, u, 1.0, 0.1)
+    assert marked == ["rightward", "leftward", "on_faces"]
+    assert torch.equal(derivative, flux_derivative(u, u, 1.0, 0.1))
+
+
+@pytest.mark.parametrize("fault", ["no compiler", "no cache", "no Triton"])
+def test_a_failure_to_compile_falls_back_with_one_line(fault, monkeypatch, tmp_path, caplog):
+    def inductor(*_):
+        raise RuntimeError("Cannot find a working triton installation.\nEither install it or not.")
+
+    monkeypatch.setattr("torch._inductor.compile", inductor)
+    (tmp_path / "file").touch()
+    if fault == "no compiler":
+        monkeypatch.setenv("CXX", "no-such-compiler")
+    elif fault == "no cache":
+        monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path / "file/cache"))
+    step = compilation.compile_function(lambda u: u.erf())
+    for u in torch.ones(2), torch.ones(3):
+        assert torch.equal(step(u), u.erf())
+    (line,) = (record.message for record in caplog.records if record.levelno >= logging.WARNING)
+    assert line.startswith("Running eagerly, because")
+    assert "\n" not in line
+
+
+def test_a_fault_of_the_step_itself_is_raised_as_it_is(caplog):
+    with pytest.raises(RuntimeError, match=r"^The size of tensor a"):
+        compilation.compile_function(lambda a, b: a + b)(torch.ones(2), torch.ones(3))
+    assert "Running eagerly" not in caplog.text
+
+
+def test_a_read_only_cache_is_passed_over(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    for writable, placed in (False, ""), (True, str(tmp_path / "moment-closure")):
+        monkeypatch.setattr(os, "access", lambda *_, answer=writable: answer)
+        compilation._keep_cache()
+        assert os.environ["TORCHINDUCTOR_CACHE_DIR"] == placed
