@@ -1,24 +1,47 @@
-"""The `closure-export` command: a closure as torch.export, ONNX and TorchScript files."""
+"""The `closure-export` command: a closure as C, Fortran, ONNX or torch files."""
 
 import argparse
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from rich.console import Console
 
 from closure.cli.running import bare_errors
-from closure.models.export import FILES, export_closure
+from closure.models.export import DEFAULT_CELLS, FORMATS, export_closure
 from closure.models.loading import load_closure
+
+EXAMPLES = """examples:
+  closure-export pretrained-landau --out exported
+  closure-export runs/interlaced --formats c fortran
+  closure-export pretrained --formats onnx --dtype float32"""
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Export the closure that the command line names."""
-    parser = argparse.ArgumentParser(prog="closure-export", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="closure-export",
+        description="Write a closure as files for a solver of your own, and check each against it.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     add = parser.add_argument
-    add("closure", help="a training run's folder, or 'pretrained'")
+    add("closure", help="a training run's folder, 'pretrained' or 'pretrained-landau'")
     add("--out", type=Path, help="default: export/ in the run's folder, else runs/export")
-    add("--formats", nargs="+", choices=list(FILES), default=list(FILES), help="default: all")
+    add(
+        "--formats",
+        nargs="+",
+        choices=list(FORMATS),
+        help="default: c and fortran for landau, else the others",
+    )
     add("--dtype", choices=["float64", "float32"], default="float64", help="default: float64")
+    add(
+        "--cells",
+        type=int,
+        default=DEFAULT_CELLS,
+        help="landau's finest grid; default: %(default)s",
+    )
     add("--overwrite", action="store_true", help="replace files that exist")
     given = parser.parse_args(argv)
     run = Path(given.closure).expanduser()
@@ -28,7 +51,12 @@ def main(argv: Sequence[str] | None = None) -> None:
             given.out or (run if run.is_dir() else Path("runs")) / "export",
             given.formats,
             dtype=getattr(torch, given.dtype),
+            cells=given.cells,
             overwrite=given.overwrite,
+            console=Console(stderr=True),
         )
     for file, difference in differences.items():
-        print(f"{file}: matches the closure to {difference:.0e}")
+        if math.isnan(difference):
+            print(f"{file}: not checked, as no compiler here could build it")
+        else:
+            print(f"{file}: matches the closure to {difference:.0e}")

@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 
 from closure.errors import require, require_at_least
+from closure.models.closing_terms import ClosingTerm, LandauTerm, PointwiseTerm
+from closure.models.closing_terms import Coefficients as Coefficients
 from closure.models.landau import LandauClosure
 from closure.models.poles import fit_poles
 from closure.models.speeds import transport_matrix
 from closure.numerics.grid import Axis
 from closure.numerics.solver import check_cfl, check_times
 from closure.numerics.stepping import march
-from closure.transport.closing_terms import ClosingTerm, LandauTerm, PointwiseTerm
-from closure.transport.closing_terms import Coefficients as Coefficients
 from closure.transport.slab import Slab, Walls
 from closure.transport.waves import propagate_waves
 
@@ -35,10 +35,10 @@ BLOW_UP_GROWTH = 100.0
 # The steps follow the time between collisions until a solve would take more than this many.
 # Beyond that m_1…m_N relax in one step instead, which lags by this fraction of the solve at most.
 MOST_COLLISION_STEPS = 2000
-# The pointwise closures are trained on the unit interval, at about this spacing.
-SMOOTHING_LENGTH = 1 / 128
+# For waves like those of the training runs. 1 / 256 does as well, and 1 / 96 doubles the error.
+SMOOTHING_LENGTH = 1 / 192
 # On grids with fewer cells in a smoothing length, the scheme's own dissipation does better.
-CELLS_WORTH_SMOOTHING = 3
+CELLS_WORTH_SMOOTHING = 2
 
 
 class ClosedSystem:
@@ -260,7 +260,7 @@ def solve_closed(
 
 
 def default_smoothing(axis: Axis) -> float:
-    """1/128 of the unit length or of a shorter slab, if that spans three cells; else none."""
+    """1/192 of the unit length or of a shorter slab, if that spans two cells; else none."""
     length = SMOOTHING_LENGTH * min(axis.length, 1)
     return length if length >= CELLS_WORTH_SMOOTHING * axis.spacing else 0.0
 

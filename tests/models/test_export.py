@@ -109,3 +109,13 @@ def test_the_solver_in_the_docs_agrees_with_ours(tmp_path, monkeypatch):
     )
     # The two schemes damp short waves differently, but far less than the closure changes P5.
     assert np.linalg.norm(solver["m"][:, 0] - ours) < 0.2 * np.linalg.norm(p5 - ours)
+
+
+@pytest.mark.slow
+def test_the_onnx_file_has_nothing_that_runtimes_fuse_into_a_float32_kernel(tmp_path):
+    """ONNX Runtime 1.20 to 1.30 turn x × sigmoid(x) into a QuickGelu."""
+    pytest.importorskip("onnxscript")
+    (file,) = export_closure(randomised(GradientClosure, order=1), tmp_path, ["onnx"])
+    operations = {node.op_type for node in pytest.importorskip("onnx").load(file).graph.node}
+    assert "Exp" in operations
+    assert "Sigmoid" not in operations

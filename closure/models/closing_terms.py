@@ -100,6 +100,7 @@ class _FaceSystem:
             ends = np.zeros((2, *own.shape))
             ends[0, :, 0] = ends[1, :, -1] = 2
             responses = self.solve(ends)
+            responses[np.abs(responses) < 1e-30] = 0  # Subnormal numbers are slow.
             self.wrapping = responses.swapaxes(0, 1) / (1 - responses[0, :, -1, None, None])
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
