@@ -45,6 +45,7 @@ def cascade(
     observed: list[np.ndarray],
     boundary: Mapping[int, np.ndarray],
     *,
+    anchors: Mapping[int, float] | None = None,
     given: Mapping[int, np.ndarray] | None = None,
     projection: np.ndarray | None = None,
 ) -> Moments:
@@ -52,6 +53,7 @@ def cascade(
 
     Args:
         boundary: by index, each other moment at the ends, (frame, end).
+        anchors: by index, where on a periodic axis it was measured, if not at the ends.
         given: by index, gradients that are known already.
         projection: a (node, node) matrix for every other gradient: the paper applies I_h.
     """
@@ -76,6 +78,9 @@ def cascade(
         lower, upper = ends[k].T
         misfits[k] = (upper - lower - gradient @ nodes.integral[-1])[:, None] / nodes.axis.length
         gradient = gradient + misfits[k]
-        known.values.append(lower[:, None] + gradient @ nodes.integral[:-1].T)
+        primitive = gradient @ nodes.integral[:-1].T
+        if anchors and k in anchors:
+            primitive -= primitive @ nodes.interpolation(np.array([anchors[k]])).T
+        known.values.append(lower[:, None] + primitive)
         known.gradients.append(gradient)
     return Moments(known.values, known.gradients, misfits)

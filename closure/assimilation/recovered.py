@@ -1,13 +1,20 @@
-"""What every recovery of moments returns."""
+"""What every recovery of moments returns, and how each sums up its residuals."""
 
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
+from closure.numerics.grid import Axis
+from closure.observations.interpolants import Automatic, Interpolant, Spline
+from closure.observations.interpolants.base import gaps
+from closure.observations.sensors import MIN_SENSORS
+
 RecoveryName = Literal["auto", "cascade", "nudging", "smoother"]
 # One sensor in this many is held out, to see how well the others predict it.
 _HELD_OUT = 5
+# Beyond this ratio of the widest gap to the narrowest, curves through noisy values swing.
+_UNEVEN = 5.0
 
 
 @dataclass(frozen=True)
@@ -65,10 +72,35 @@ class RecoveredMoments:
     notes: tuple[str, ...] = ()
 
 
+def evenly_chosen(count: int, most: int) -> np.ndarray:
+    """At most `most` of `count` indices, evenly spread from the first to the last."""
+    return np.rint(np.linspace(0, count - 1, min(count, most))).astype(int)
+
+
 def held_out(x: np.ndarray) -> np.ndarray:
     """Which of the positions `x` are held out. The outermost never are, unless there are 3."""
     rank = np.unique(x, return_inverse=True)[1]
     return (rank % _HELD_OUT == min(2, rank.max() - 1)) & (rank < rank.max())
+
+
+def is_even(distances: np.ndarray) -> bool:
+    """Whether a smooth curve through noisy values at these distances stays near them."""
+    return bool(distances.max() <= _UNEVEN * distances.min())
+
+
+def spreading(
+    axis: Axis, sensors: np.ndarray, points: np.ndarray, interpolant: Interpolant | None = None
+) -> np.ndarray:
+    """The (point, sensor) weights that spread residuals, for any layout of sensors."""
+    if interpolant in (None, Automatic()):
+        regular = len(sensors) >= MIN_SENSORS and is_even(gaps(axis, sensors))
+        interpolant = Automatic() if regular else Spline(1)
+    if len(sensors) == 1:
+        return np.ones((len(points), 1))
+    assert interpolant is not None
+    return interpolant.matrix(
+        axis, sensors, points if axis.periodic else points.clip(*sensors[[0, -1]])
+    )
 
 
 def nearest_time(frames: np.ndarray, times: np.ndarray) -> np.ndarray:

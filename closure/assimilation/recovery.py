@@ -1,50 +1,32 @@
-"""Moment recovery: nudging for the observed moments, and the cascade for the others."""
+"""Moment recovery: chooses among the cascade, the nudged hierarchy and the smoother."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
-import torch
 
-from closure.assimilation.cascade import Calculus, cascade
-from closure.assimilation.nudging import nudge
-from closure.assimilation.relative_error import relative_to, size_and_error
-from closure.assimilation.smoothed_cascade import Estimate, SmoothedCascade, at_times
-from closure.assimilation.time_grids import WIDTH
+from closure.assimilation.cascade_recovery import recover_by_cascade
+from closure.assimilation.deep_nudging import DeepNudging
+from closure.assimilation.recovered import RecoveredMoments, RecoveryName, spreading
+from closure.assimilation.smoother.results import Smoother
+from closure.assimilation.smoother.search import calibrated, needs_slab
 from closure.equations.hierarchy import Hierarchy
-from closure.errors import require
+from closure.equations.rte import TransferHierarchy
+from closure.errors import InputError, require, require_one_of
 from closure.numerics.grid import Axis
-from closure.numerics.sampling import sampling_matrix
-from closure.numerics.spectral import SpectralNodes
-from closure.numerics.stencils import derivative_matrix, interpolation_matrix
+from closure.numerics.solver import check_times
+from closure.observations import checks
+from closure.observations.denoising.noise import noise_history
 from closure.observations.interpolants import Automatic, Interpolant
 from closure.observations.moment_readings import moment_readings
-from closure.observations.records import Observations, SensorRecord
+from closure.observations.records import Observations
+from closure.observations.screening import screen
 
-_MOST_NUDGED_FRAMES = 4001
-
-
-@dataclass(frozen=True)
-class RecoveredMoments:
-    """One run. A diverged nudged system leaves NaN in it.
-
-    Attributes:
-        values, gradients: (time, moment, point).
-        gradient_error: (time, moment), the estimated relative L1 error of the gradients.
-        inconsistency: the part of it that comes from readings at odds with the equations.
-        noise: (moment,), the estimated standard deviation of the readings.
-    """
-
-    values: np.ndarray
-    gradients: np.ndarray
-    gradient_error: np.ndarray
-    inconsistency: np.ndarray
-    noise: np.ndarray
-
-
-def evenly_chosen(count: int, most: int) -> np.ndarray:
-    """At most `most` of `count` indices, evenly spread from the first to the last."""
-    return np.rint(np.linspace(0, count - 1, min(count, most))).astype(int)
+# Noise above this share of m0 leaves the cascade's ∂x m6 a percent wrong.
+CLEAN = 1e-7
+# A cascade this inconsistent has its sensors checked even where that is slow.
+_SUSPECT = 1e-3
 
 
 def recover_moments(
@@ -54,6 +36,8 @@ def recover_moments(
     times: np.ndarray,
     points: np.ndarray | None = None,
     *,
+    recovery: RecoveryName = "auto",
+    trusted: bool = False,
     as_published: bool = False,
     interpolant: Interpolant | None = None,
     mu: float = 6.0,
@@ -66,125 +50,177 @@ def recover_moments(
     """Every moment at `times` and `points`, for runs that share their sensors and frames.
 
     Args:
-        axis: the grid of the nudged system, and by default the `points`.
-        as_published: take the readings raw and run the cascade on the nudged state V. By default
-            the observed moments are the analysis state, and the cascade differentiates the
-            smoothed readings.
-        initial: the observed moments at the first frame, (moment, cell); by default the readings.
-        pad_to: the least batch to nudge, so that a short one does not compile anew.
+        hierarchies, observations: the equations and the readings of each run.
+        axis: the domain, the grid of the nudged system, and by default the `points`.
+        recovery: `auto` is the cascade for clean readings with boundary moments, and otherwise
+            the smoother. Only the cascade serves other equations than radiative transfer.
+        trusted: the readings are known to hold noise alone, so skip the search for bad ones.
+        as_published: take the readings raw and run the cascade on the nudged state V.
+        interpolant, mu, cfl: of the nudged system.
+        initial: the cascade's nudged moments at the first frame, (moment, cell); by default the
+            readings.
+        pad_to: the least batch that the cascade nudges, so that a short one does not compile anew.
+
+    Example:
+        >>> t, x = np.linspace(0, 1, 21), np.arange(8) / 8
+        >>> m0 = np.exp(-2 * t)[:, None, None] * np.ones(8)  # a uniform glow, absorbed
+        >>> readings = Observations(t, x[:, None], ("m0",), m0)
+        >>> hierarchy = TransferHierarchy(sigma_s=1.0, sigma_a="fit", observed_order=0)
+        >>> (run,) = recover_moments([hierarchy], [readings], Axis(0, 1, 16), t)
+        >>> run.recovery, run.values.shape, round(float(run.medium["sigma_a"][0]), 4)
+        ('smoother', (21, 7, 16), 2.0)
     """
-    runs = [
-        SmoothedCascade(hierarchy, moment_readings(readings, hierarchy, axis), axis)
-        for hierarchy, readings in zip(hierarchies, observations, strict=True)
-    ]
-    frames, sensors = runs[0].readings.times, runs[0].readings.sensors
-    require(
-        all(np.array_equal(run.readings.times, frames) for run in runs)
-        and all(np.array_equal(run.readings.sensors, sensors) for run in runs),
-        "The runs differ in their frames or working sensors; recover them one at a time.",
-    )
+    times = np.asarray(times, float)
+    check_times(times)
+    points = axis.points if points is None else np.asarray(points, float)
     interpolant = interpolant or Automatic()
-    kept = evenly_chosen(len(frames), _MOST_NUDGED_FRAMES)
-    # The nudged system starts with the readings, wherever the output does.
-    marched = frames[kept] if as_published else np.union1d(frames[0], times)
-    readings = [r.hierarchy.to_state(r.at_sensors(smoothed=not as_published)[kept]) for r in runs]
-    batch = [i % len(runs) for i in range(max(pad_to, len(runs)))]
-    start = None
-    if initial is not None:
-        start = torch.as_tensor(
-            np.concatenate([hierarchies[i].to_state(initial[None]) for i in batch])
-        )
-    nudged = nudge(
-        hierarchies[0].observed_law([hierarchies[i] for i in batch], axis, device),
-        (axis,),
-        SensorRecord(frames[kept], (sensors,), np.stack(readings)[batch]),
-        marched,
-        interpolant=interpolant,
-        mu=mu,
-        initial=start,
-        cfl=cfl,
-        compiled=compiled,
-        device=device,
+    screened = [(run, []) if trusted else screen(run) for run in observations]
+    readings = [in_domain(run, axis) for run, _ in screened]
+    first = readings[0]
+    require(
+        all(
+            np.array_equal(r.times, first.times) and np.array_equal(r.positions, first.positions)
+            for r in readings
+        ),
+        "The runs differ in their frames or sensors; recover them one at a time.",
     )
+    slack = 1e-9 * np.ptp(first.times)
+    require(
+        first.times[0] - slack <= times[0] and times[-1] <= first.times[-1] + slack,
+        f"The readings cover t in [{first.times[0]:g}, {first.times[-1]:g}]; ask for times within that.",
+    )
+    choices = [
+        choose(h, r, axis, recovery, as_published)
+        for h, r in zip(hierarchies, readings, strict=True)
+    ]
+    smoother = Smoother(axis, times, points, device)
+    nudging = replace(smoother, refinement=DeepNudging(axis, interpolant, mu, cfl, compiled))
 
-    output = _Output(runs[0].nodes, axis.points if points is None else points)
-    recovered = []
-    for index, run in enumerate(runs):
-        estimate = run.estimate(times)
-        if as_published:
-            state, force = (field[index].cpu().numpy() for field in (nudged.state, nudged.force))
-            values, gradients = _published_cascade(run, interpolant, kept, state, force, times)
-            fields = values @ output.from_nodes, gradients @ output.from_nodes
+    runs: dict[int, RecoveredMoments] = {}
+    for name in dict.fromkeys(name for name, _ in choices):
+        chosen = [i for i, (own, _) in enumerate(choices) if own == name]
+        equations, own_readings = [hierarchies[i] for i in chosen], [readings[i] for i in chosen]
+        if name == "cascade":
+            found = recover_by_cascade(
+                equations,
+                own_readings,
+                axis,
+                times,
+                points,
+                as_published,
+                interpolant,
+                mu,
+                initial,
+                cfl,
+                compiled,
+                pad_to,
+                device,
+            )
         else:
-            analysis = nudged.analysis[index, -len(times) :].cpu().numpy()
-            fields = output.with_analysis(estimate, run.hierarchy.from_state(analysis))
-        recovered.append(_assessed(run, estimate, *fields, estimate.gradients @ output.from_nodes))
-    return recovered
+            recover = nudging if name == "nudging" else smoother
+            found = recover(cast(list[TransferHierarchy], equations), own_readings)
+        runs.update(zip(chosen, found, strict=True))
+
+    finished = []
+    for i, (name, reason) in enumerate(choices):
+        run, hierarchy = runs[i], hierarchies[i]
+        if (
+            name == "cascade"
+            and reason
+            and not trusted
+            and isinstance(hierarchy, TransferHierarchy)
+        ):
+            if mended := _with_calibration(run, hierarchy, readings[i], smoother):
+                run, reason = mended, "some sensors are miscalibrated"
+        choice = [f"Recovery: the {run.recovery}, since {reason}."] if reason else []
+        finished.append(
+            _with_readings(replace(run, notes=(*choice, *screened[i][1], *run.notes)), axis, points)
+        )
+    return finished
 
 
-class _Output:
-    """Takes fields to the output points, from the cascade's nodes and from the nudged grid."""
-
-    def __init__(self, nodes: SpectralNodes, points: np.ndarray) -> None:
-        grid = nodes.axis.points
-        self.from_nodes = nodes.interpolation(points).T
-        self.nodes_to_grid = nodes.interpolation(grid).T
-        self.from_grid = sampling_matrix(nodes.axis, points).T
-        self.slope_from_grid = derivative_matrix(grid, 7).T @ self.from_grid
-
-    def with_analysis(
-        self, estimate: Estimate, analysis: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The values and gradients of `estimate`, with `analysis` for the observed moments."""
-        values, gradients = estimate.values @ self.from_nodes, estimate.gradients @ self.from_nodes
-        observed = slice(analysis.shape[1])
-        excess = analysis - estimate.values[:, observed] @ self.nodes_to_grid
-        values[:, observed] += excess @ self.from_grid
-        gradients[:, observed] += excess @ self.slope_from_grid
-        return values, gradients
+def in_domain(observations: Observations, axis: Axis) -> Observations:
+    """Readings of enough frames, with their sensors on `axis`."""
+    checks.require_frames(observations)
+    return checks.fit_to_domain(observations, (axis,))
 
 
-def _published_cascade(
-    run: SmoothedCascade,
-    interpolant: Interpolant,
-    kept: np.ndarray,
-    state: np.ndarray,
-    force: np.ndarray,
-    times: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Steps 2 and 3 of the paper's algorithm, from V and G̃ at the `kept` frames."""
-    nodes, sensors, frames = run.nodes, run.readings.sensors, run.readings.times[kept]
-    to_nodes = sampling_matrix(nodes.axis, nodes.points).T
-    moments = cascade(
-        run.hierarchy,
-        Calculus(frames, derivative_matrix(frames, WIDTH).dot, nodes),
-        list((run.hierarchy.from_state(state) @ to_nodes).swapaxes(0, 1)),
-        {k: moment.filled[kept] for k, moment in run.boundary.items()},
-        given=run.hierarchy.forced_gradients(force @ to_nodes),
-        projection=interpolant.matrix(nodes.axis, sensors, nodes.points)
-        @ nodes.interpolation(sensors),
-    )
-    sampling = interpolation_matrix(frames, times, WIDTH + 1)
-    return at_times(sampling, moments.values), at_times(sampling, moments.gradients)
+def choose(
+    hierarchy: Hierarchy,
+    readings: Observations,
+    axis: Axis,
+    recovery: RecoveryName,
+    as_published: bool,
+) -> tuple[RecoveryName, str]:
+    """The recovery for readings `in_domain`, and why if `auto` had a choice.
+
+    Raises:
+        InputError: the one asked for cannot work.
+    """
+    require_one_of(RecoveryName, recovery=recovery)
+    is_transfer = isinstance(hierarchy, TransferHierarchy)
+    if recovery in ("nudging", "smoother"):
+        require(
+            is_transfer and not as_published,
+            f"method.recovery={recovery} is for radiative transfer with method=default. Leave it at auto.",
+        )
+        return recovery, ""
+    may_choose = recovery == "auto" and is_transfer and not as_published
+    if isinstance(hierarchy, TransferHierarchy) and hierarchy.fitted:
+        require(
+            may_choose,
+            "The cascade cannot fit the medium. Give its values, or pass method=default method.recovery=smoother.",
+        )
+        return "smoother", "the medium is to be fitted"
+    try:
+        interior = moment_readings(readings, hierarchy, axis).interior
+    except InputError:
+        if not may_choose:
+            raise
+        inside = np.isfinite(
+            readings.values[
+                :, [n not in hierarchy.names[: hierarchy.observed] for n in readings.names]
+            ]
+        )
+        return (
+            "smoother",
+            "the sensors do not suffice for the cascade"
+            if inside.any()
+            else "there are no boundary moments",
+        )
+    if not may_choose:
+        return "cascade", ""
+    m0 = interior[0][1]
+    if np.median(noise_history(readings.times, m0)) > CLEAN * np.sqrt(np.nanmean(m0**2)):
+        return "smoother", f"the noise exceeds {CLEAN:g} of m0, and the cascade would amplify it"
+    return "cascade", "the readings are clean and have boundary moments"
 
 
-def _assessed(
-    run: SmoothedCascade,
-    estimate: Estimate,
-    values: np.ndarray,
-    gradients: np.ndarray,
-    yardstick: np.ndarray,
-) -> RecoveredMoments:
-    """Adds the error estimate. Whatever departs from the smoothed cascade counts as error too."""
-    size, error = np.abs(yardstick).mean(-1), estimate.error
-    if run.hierarchy.graded:
-        size, error = size_and_error(size, error, run.hierarchy.observed)
-    error = np.hypot(error, np.abs(gradients - yardstick).mean(-1))
-    noise = [np.sqrt(np.mean(m.noise**2)) for m in (*run.interior, *run.boundary.values())]
-    return RecoveredMoments(
-        values,
-        gradients,
-        relative_to(error, size),
-        relative_to(estimate.inconsistency, size),
-        np.array(noise),
-    )
+def _with_calibration(
+    cascade: RecoveredMoments,
+    hierarchy: TransferHierarchy,
+    readings: Observations,
+    smoother: Smoother,
+) -> RecoveredMoments | None:
+    """The smoother's result, if gains and offsets are all that is wrong with the readings."""
+    if (
+        needs_slab(hierarchy, smoother.axis)
+        and np.median(cascade.inconsistency, 0).max() < _SUSPECT
+    ):
+        return None
+    plain = smoother.plain([hierarchy], [readings])
+    if plain.misfit == 1:
+        return None
+    account = calibrated(plain)
+    return None if account.in_doubt or account.fit.misfit > 1 else smoother.results(account)[0]
+
+
+def _with_readings(run: RecoveredMoments, axis: Axis, points: np.ndarray) -> RecoveredMoments:
+    """`run` with the residuals added to its observed moments, which makes them the readings."""
+    assert run.sensors is not None
+    observed = run.observed.copy()
+    for k in range(observed.shape[1]):
+        if (own := run.sensors.readings[k] > 0).any():
+            x = run.sensors.x[own]
+            observed[:, k] += run.sensors.residuals[:, k, own] @ spreading(axis, x, points).T
+    return replace(run, observed=observed)

@@ -46,6 +46,7 @@ class Estimate:
         values, gradients: (time, moment, node).
         error: (time, moment), the expected mean of |error| in the gradients.
         inconsistency: the part of it that comes from readings at odds with the equations.
+        value_error: as `error`, in the values.
     """
 
     nodes: SpectralNodes
@@ -53,6 +54,7 @@ class Estimate:
     gradients: np.ndarray
     error: np.ndarray
     inconsistency: np.ndarray
+    value_error: np.ndarray
 
 
 @lru_cache(maxsize=4)
@@ -100,7 +102,7 @@ class SmoothedCascade:
         grid = time_grid(self.readings.times, self._terms_by_wave(), size)
         sampling = grid.to(times)
         best = self._cascade(grid, _Alternative(), None)
-        gradients = at_times(sampling, best.gradients)
+        values, gradients = at_times(sampling, best.values), at_times(sampling, best.gradients)
 
         # A fixed stream: the same readings always get the same estimate.
         rng = np.random.default_rng(0)
@@ -109,16 +111,25 @@ class SmoothedCascade:
         spread = _rms(
             [np.abs(at_times(sampling, o.gradients) - gradients) @ weights for o in others]
         )
+        value_spread = _rms(
+            [np.abs(at_times(sampling, o.values) - values) @ weights for o in others]
+        )
         inconsistency = np.zeros(spread.shape)
         for k in best.misfits:
             inconsistency[:, k] = np.interp(times, grid.times, _unexplained(k, best, others))
         # Observed moments that contradict each other leave every gradient in doubt.
         doubt = inconsistency[:, self.hierarchy.redundant].max(1, initial=0, keepdims=True)
         inconsistency = _handed_up(np.maximum(inconsistency, doubt), spread)
-        error = np.hypot(spread, inconsistency)
-        return Estimate(
-            self.nodes, at_times(sampling, best.values), gradients, error, inconsistency
+        # An inconsistency spoils a moment in the same proportion as its gradient.
+        lengths = (np.abs(values) @ weights) / (np.abs(gradients) @ weights + _TINY)
+        lengths = lengths.clip(max=self.nodes.axis.length / 4)
+        value_error = np.hypot(value_spread, inconsistency * lengths)
+        last = self.hierarchy.mean_error(
+            best.values[-1], grid.rates[0](best.values[-1]), self.nodes
         )
+        value_error[:, -1] = np.maximum(value_error[:, -1], last)
+        error = np.hypot(spread, inconsistency)
+        return Estimate(self.nodes, values, gradients, error, inconsistency, value_error)
 
     def _terms_by_wave(self) -> np.ndarray:
         """The longest series in time at each wave number, or overall if the axis is bounded."""
@@ -155,7 +166,7 @@ class SmoothedCascade:
         }
         hierarchy = self.hierarchy.alternative() if rng else self.hierarchy
         calculus = Calculus(grid.times, grid.rates[alternative.higher_order], self.nodes)
-        return cascade(hierarchy, calculus, observed, boundary)
+        return cascade(hierarchy, calculus, observed, boundary, anchors=self.readings.anchors)
 
 
 def _rms(samples: list[np.ndarray]) -> np.ndarray:

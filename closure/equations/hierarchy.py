@@ -9,6 +9,7 @@ import numpy as np
 
 from closure.numerics.grid import Axis
 from closure.numerics.law import BalanceLaw
+from closure.numerics.spectral import SpectralNodes
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,11 @@ class Hierarchy(ABC):
     Attributes:
         graded: whether the moments' sizes follow a trend, from which the size of a poorly
             recovered one can be guessed.
+        any_anchor: whether any one point of a periodic domain may stand for its ends.
     """
 
     graded: ClassVar[bool] = True
+    any_anchor: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -70,6 +73,13 @@ class Hierarchy(ABC):
     def redundant(self) -> range:
         """Observed moments for which `gradient` works too, and so tests the readings."""
         return range(0)
+
+    def mean_error(self, last: np.ndarray, rate: np.ndarray, nodes: SpectralNodes) -> float:
+        """The offset of the `last` moment, (frame, node), that its `rate` of change betrays.
+
+        No later moment tests that one.
+        """
+        return 0.0
 
     def alternative(self) -> Self:
         """An equally plausible hierarchy, if this one rests on a model: it widens the error bar."""

@@ -5,7 +5,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from closure.equations.hierarchy import Hierarchy, KnownMoments
 from closure.errors import require, require_at_least
 from closure.numerics.grid import Axis
 from closure.numerics.law import BalanceLaw
+from closure.numerics.spectral import SpectralNodes
 
 Coefficient = float | Callable[[np.ndarray], np.ndarray]
 Fit = Literal["fit"]
@@ -76,6 +77,8 @@ class TransferHierarchy(Hierarchy):
         >>> TransferHierarchy(sigma_s="fit", sigma_a=0.5, order=3).names
         ('m0', 'm1', 'm2', 'm3', 'm4')
     """
+
+    any_anchor: ClassVar[bool] = True
 
     sigma_s: Coefficient | Fit
     sigma_a: Coefficient | Fit
@@ -147,6 +150,13 @@ class TransferHierarchy(Hierarchy):
         elif self.source:
             balance -= np.array([self.source_at(known.points, t) for t in known.times])
         return balance / -k
+
+    def mean_error(self, last: np.ndarray, rate: np.ndarray, nodes: SpectralNodes) -> float:
+        decay = self.decay(self.order + 1, nodes.points)
+        if not (nodes.axis.periodic and decay.any()):
+            return 0.0
+        # Over a period the gradients average out of its equation.
+        return abs(float(np.median((rate + decay * last).mean(1)) / decay.mean()))
 
     @classmethod
     def observed_law(cls, runs: Sequence[Self], axis: Axis, device: str) -> BalanceLaw:

@@ -1,6 +1,6 @@
 """Sorts observations into the moments measured inside the domain and those measured at its ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,12 +20,14 @@ class MomentReadings:
         sensors: every position at which some observed moment is measured.
         interior: for each observed moment, its own sensors and their (frame, sensor) readings.
         boundary: for each other moment, by index, (frame, end). A periodic axis has one end.
+        anchors: by index, the point of a periodic axis that stands for that end, if another does.
     """
 
     times: np.ndarray
     sensors: np.ndarray
     interior: list[tuple[np.ndarray, np.ndarray]]
     boundary: dict[int, np.ndarray]
+    anchors: dict[int, float] = field(default_factory=dict)
 
 
 def moment_readings(observations: Observations, hierarchy: Hierarchy, axis: Axis) -> MomentReadings:
@@ -40,12 +42,16 @@ def moment_readings(observations: Observations, hierarchy: Hierarchy, axis: Axis
         checks.require_coverage(observations.source, name, axis, "x", positions[working])
         interior.append((positions[working], readings[:, working]))
     ends = (axis.lower,) if axis.periodic else (axis.lower, axis.upper)
-    boundary = {
-        k: np.stack([_at_end(observations, hierarchy, k, end) for end in ends], axis=1)
-        for k in range(hierarchy.observed, len(hierarchy.names))
-    }
+    boundary, anchors = {}, {}
+    for k, name in list(enumerate(hierarchy.names))[hierarchy.observed :]:
+        if axis.periodic and hierarchy.any_anchor and name in observations.names:
+            measured = positions[checks.working_sensors(checks.readings_of(observations, name))]
+            if measured.size and measured[0] != axis.lower:
+                anchors[k] = float(measured[0])
+        places = (anchors[k],) if k in anchors else ends
+        boundary[k] = np.stack([_at_end(observations, hierarchy, k, x) for x in places], axis=1)
     sensors = np.unique(np.concatenate([sensors for sensors, _ in interior]))
-    return MomentReadings(observations.times, sensors, interior, boundary)
+    return MomentReadings(observations.times, sensors, interior, boundary, anchors)
 
 
 def _at_end(observations: Observations, hierarchy: Hierarchy, k: int, end: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The table and the figures that end a moment recovery."""
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,10 +11,14 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
-from closure.assimilation.recovery import evenly_chosen
+from closure.assimilation.recovered import evenly_chosen
 from closure.assimilation.relative_error import USABLE_ERROR
+from closure.outputs.console import say
+from closure.store import own_frames
 
 _MOST_RUNS = 256
+_MOST_NOTES = 24
+_MOST_RESIDUAL_RUNS = 3
 # A true moment this far below the largest one is round-off, and has no relative error.
 _VANISHING = 1e-14
 
@@ -68,7 +73,10 @@ def report_moments(store: xr.Dataset, folder: Path, console: Console) -> dict[st
     store = store.isel(sample=evenly_chosen(total, _MOST_RUNS))
     names = store.attrs["moment_names"]
     estimates = store["moment_gradient_error"].values
-    columns = {"noise": _over_runs(store["noise_level"].values)}
+    columns = {"noise": _over_runs(np.ma.masked_equal(store["noise_level"].values, 0))}
+    if "held_out_error" in store:
+        held_out = _over_runs(store["held_out_error"].values)
+        columns["held_out_error"] = np.append(held_out, [np.nan] * (len(names) - len(held_out)))
     histories = {}
     if "reference_moments" in store:
         values, gradients = (_errors(store, name) for name in ("moments", "moment_gradients"))
@@ -81,8 +89,10 @@ def report_moments(store: xr.Dataset, folder: Path, console: Console) -> dict[st
     usable = share > 0.5
 
     console.print(_table(names, columns, share, usable, total))
-    for line in _verdicts(store, usable, np.median(estimates, axis=(0, 1))):
-        console.print(line, markup=False, highlight=False)
+    for line in (*_notes(store), *_verdicts(store, usable, np.median(estimates, axis=(0, 1)))):
+        say(console, line)
+    if "residuals" in store:
+        _draw_residuals(store).savefig(folder / "residuals.png", dpi=110)
     _draw_profiles(store).savefig(folder / "profiles.png", dpi=110)
     histories["Gradients, estimated without the truth"] = estimates
     _draw_histories(store, histories).savefig(folder / "errors.png", dpi=110)
@@ -103,6 +113,7 @@ def _table(
 ) -> Table:
     headings = {
         "noise": "noise",
+        "held_out_error": "held out",
         "error": "error",
         "final_error": "at end",
         "gradient_error": "∂x error",
@@ -121,6 +132,30 @@ def _table(
     return table
 
 
+def _notes(store: xr.Dataset) -> list[str]:
+    """What the recoveries said: warnings first, and each sentence once."""
+    if "notes" not in store.coords:
+        return []
+    notes = [text.splitlines() for text in store["notes"].values.tolist()]
+    counts = Counter(line for lines in notes for line in set(lines))
+    names = store["shot" if "shot" in store.coords else "sample"].values
+    lines = dict.fromkeys(
+        line
+        if counts[line] == len(notes)
+        else f"{line} ({counts[line]} runs)"
+        if counts[line] > 1
+        else f"{line} (run {name})"
+        for name, own in zip(names, notes, strict=True)
+        for line in own
+    )
+    ordered = sorted(
+        lines, key=lambda line: (not line.startswith("Recovery"), not line.startswith("Warning"))
+    )
+    if len(ordered) > _MOST_NOTES:
+        ordered[_MOST_NOTES:] = [f"The store's `notes` hold {len(ordered) - _MOST_NOTES} more."]
+    return ordered
+
+
 def _verdicts(store: xr.Dataset, usable: np.ndarray, estimate: np.ndarray) -> list[str]:
     names = np.array(store.attrs["moment_names"])
     lines = [
@@ -129,6 +164,9 @@ def _verdicts(store: xr.Dataset, usable: np.ndarray, estimate: np.ndarray) -> li
     ]
     if not usable.all():
         lines.append(f"Not usable: {', '.join(names[~usable])}.")
+    # The other recoveries warn in their own notes.
+    if "recovery" in store.coords and "cascade" not in store["recovery"].values:
+        return lines
     inconsistency = _over_runs(store["inconsistency"].values)
     at_odds = (inconsistency > 0.7 * estimate) & (inconsistency > 0.1 * USABLE_ERROR)
     if at_odds.any():
@@ -143,8 +181,9 @@ def _verdicts(store: xr.Dataset, usable: np.ndarray, estimate: np.ndarray) -> li
 def _draw_profiles(store: xr.Dataset) -> Figure:
     """Each moment of the first run at three times."""
     names, x = store.attrs["moment_names"], store["x"].values
-    frames = np.unique(np.rint(np.array([0.25, 0.5, 1]) * (store.sizes["time"] - 1)).astype(int))
-    run = store.isel(sample=0, time=frames)
+    run = own_frames(store.isel(sample=0))
+    frames = np.unique(np.rint(np.array([0.25, 0.5, 1]) * (run.sizes["time"] - 1)).astype(int))
+    run = run.isel(time=frames)
     figure = Figure(figsize=(3.4 * len(frames), 1.5 * len(names) + 0.6), layout="constrained")
     panels = figure.subplots(len(names), len(frames), sharex=True, squeeze=False)
     for variable, style, label in (
@@ -161,6 +200,30 @@ def _draw_profiles(store: xr.Dataset) -> Figure:
         top.set_title(f"t = {time:.3g}")
         bottom.set_xlabel("x")
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure
+
+
+def _draw_residuals(store: xr.Dataset) -> Figure:
+    """By sensor and time, for the runs that are explained worst."""
+    worst = np.argsort(-store["misfit"].values, kind="stable")[:_MOST_RESIDUAL_RUNS]
+    names = store.attrs["moment_names"][: store.sizes["observed"]]
+    figure = Figure(figsize=(4.6 * len(names), 3.2 * len(worst) + 0.4), layout="constrained")
+    for row, sample in zip(
+        figure.subplots(len(worst), len(names), squeeze=False), worst, strict=True
+    ):
+        run = own_frames(store.isel(sample=sample))
+        for k, (panel, name) in enumerate(zip(row, names, strict=True)):
+            if not (used := run["sensor_readings"].values[k] > 0).any():
+                panel.set_axis_off()
+                continue
+            residuals = run["residuals"].values[:, k, used]
+            limit = np.quantile(np.abs(residuals), 0.999) or 1.0
+            x, t = run["sensor_x"].values[used], run["time"].values
+            figure.colorbar(
+                panel.pcolormesh(x, t, residuals, cmap="RdBu_r", vmin=-limit, vmax=limit)
+            )
+            panel.set(title=f"{name}, run {run['sample'].item()}", xlabel="sensor's x", ylabel="t")
+    figure.suptitle("Readings less the fit: a pattern is something unexplained")
     return figure
 
 

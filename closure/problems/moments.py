@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar, Protocol
 
@@ -10,24 +10,26 @@ import numpy as np
 import xarray as xr
 from rich.console import Console
 
-from closure.assimilation.recovery import RecoveredMoments, evenly_chosen, recover_moments
+from closure.assimilation.recovered import RecoveredMoments, evenly_chosen, spreading
+from closure.assimilation.recovery import choose, in_domain, recover_moments
 from closure.equations.hierarchy import Hierarchy
 from closure.errors import require, require_at_least, require_positive
 from closure.numerics.grid import MIN_CELLS, Axis
 from closure.numerics.solver import check_cfl
-from closure.observations.checks import MAX_SENSORS
-from closure.observations.moment_readings import moment_readings
+from closure.observations.checks import MAX_SENSORS, working_sensors
 from closure.observations.records import Observations
 from closure.observations.sensors import Sensors
 from closure.problems.base import Problem, Settings
-from closure.store.layout import Failure, Layout, Run
+from closure.problems.moment_variables import FIELD, TEXTS, VARIABLES, stored
+from closure.store.layout import Layout, Run
 from closure.store.limits import require_memory
 
 MAX_STEPS = 10**6
-FIELD = ("time", "moment", "x")
 # The cost of one eager step of the nudged system: a fixed part, and a part per value.
 _STEP_SECONDS = 3e-3
 _VALUE_SECONDS = 1e-6
+# About how many ordinates the nudged hierarchy has, each at a fifth of that cost.
+_NUDGED_VALUES = 10
 
 
 class Truth(Protocol):
@@ -40,10 +42,11 @@ class Truth(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class MomentProblem(Problem):
-    """Sensors of the lowest moments inside a slab, and of all moments at its ends.
+    """Sensors of the lowest moments inside a slab, and perhaps of all moments at its ends.
 
     Attributes:
         end_time, sensors: of the synthetic readings; a sensor file brings its own.
+        boundary_moments: whether the synthetic readings have the higher moments at the ends.
         cells, mu, cfl: of the nudged system.
         stored_frames: at most this many of the readings' frames are stored.
         stored_points: how many points are stored; by default, `cells`.
@@ -55,6 +58,7 @@ class MomentProblem(Problem):
     periodic: bool = True
     end_time: float = 1.0
     sensors: Sensors = field(default_factory=Sensors)
+    boundary_moments: bool = True
     cells: int = 300
     mu: float = 6.0
     cfl: float = 0.7
@@ -91,8 +95,17 @@ class MomentProblem(Problem):
         return 0.0
 
     def coefficients(self, hierarchy: Hierarchy, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Functions of x to store with each run."""
+        """Functions of x, and single numbers, to store with each run."""
         return {}
+
+    def estimates(self, run: RecoveredMoments, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Those of the `coefficients` that the recovery has estimated."""
+        return run.medium
+
+    @property
+    def time_scale(self) -> float:
+        """The equations' time in one unit of the readings' time."""
+        return 1.0
 
     def measurements(self, settings: Settings) -> Observations | None:
         """The readings to use in place of synthetic ones."""
@@ -114,25 +127,47 @@ class MomentProblem(Problem):
         """One layout serves all runs, so that they can be nudged together."""
         return self.sensors.place(self.axis, np.random.default_rng([settings.seed, 0, 1]))
 
+    def _scaled(self, readings: Observations) -> Observations:
+        return replace(readings, times=readings.times * self.time_scale)
+
     def _frames_and_sensors(self, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+        """The frames are in the readings' own time."""
         if (measured := self.measurements(settings)) is None:
             frames = np.linspace(0, self.end_time, self.sensors.frames)
             return frames, self._sensor_positions(settings)
-        readings = moment_readings(measured, self.hierarchy(settings, settings.rng(0)), self.axis)
-        return readings.times, readings.sensors
+        readings = in_domain(measured, self.axis)
+        return readings.times, readings.positions[working_sensors(readings.values).any(0), 0]
+
+    def _likely_recovery(self, settings: Settings) -> str:
+        """Which recovery will run, as far as is known beforehand. Refuses one that cannot."""
+        hierarchy, method = self.hierarchy(settings, settings.rng(0)), settings.method
+        if (readings := self.measurements(settings)) is None:
+            frames, sensors = self._frames_and_sensors(settings)
+            constant = np.ones((len(frames), len(hierarchy.names), len(sensors)))
+            readings = self._observe(constant, hierarchy, frames, sensors, settings.rng(0))
+        return choose(
+            hierarchy,
+            in_domain(readings, self.axis),
+            self.axis,
+            method.recovery,
+            method.name == "paper",
+        )[0]
 
     def _steps(self, frames: np.ndarray) -> float:
-        return float(np.ptp(frames)) * (1 / (self.cfl * self.axis.spacing) + self.mu)
+        return (
+            float(np.ptp(frames)) * self.time_scale * (1 / (self.cfl * self.axis.spacing) + self.mu)
+        )
 
     def layout(self, settings: Settings) -> Layout:
         hierarchy = self.hierarchy(settings, settings.rng(0))
         frames, sensors = self._frames_and_sensors(settings)
+        nudges = self._likely_recovery(settings) != "smoother"
         require(
             len(sensors) <= self.cells,
             f"There are {len(sensors)} sensors but {self.cells} cells. Raise problem.cells.",
         )
         require(
-            self._steps(frames) <= MAX_STEPS,
+            self._steps(frames) <= MAX_STEPS or not nudges,
             f"A run of length {np.ptp(frames):g} needs over {MAX_STEPS:,} steps. Lower "
             "problem.cells or problem.mu, or shorten it; t and x are in units where speeds are 1.",
         )
@@ -142,21 +177,18 @@ class MomentProblem(Problem):
             "The readings and the grid",
             "Use fewer frames, sensors or cells, or lower batch_size.",
         )
-        settings.method.interpolant.matrix(self.axis, sensors, sensors[:1])
-        variables: dict[str, tuple[str, ...]] = {
-            "moments": FIELD,
-            "moment_gradients": FIELD,
-            "moment_gradient_error": ("time", "moment"),
-            "noise_level": ("moment",),
-            "inconsistency": ("moment",),
-            **dict.fromkeys(self.coefficients(hierarchy, self._stored_x), ("x",)),
-        }
+        if nudges:
+            spreading(self.axis, sensors, sensors[:1], settings.method.interpolant)
+        coefficients = self.coefficients(hierarchy, self._stored_x)
+        variables = VARIABLES | {name: ("x",) * value.ndim for name, value in coefficients.items()}
         if self.measurements(settings) is None:
             variables |= {"reference_moments": FIELD, "reference_moment_gradients": FIELD}
         coordinates = {
             "time": frames[evenly_chosen(len(frames), self.stored_frames)],
             "moment": np.arange(len(hierarchy.names)),
             "x": self._stored_x,
+            "observed": np.arange(hierarchy.observed),
+            "sensor": np.arange(self._slots(settings, sensors)),
         }
         attributes = {
             "equation": self.equation,
@@ -165,37 +197,48 @@ class MomentProblem(Problem):
             "moment_names": list(hierarchy.names),
             "observed_moments": hierarchy.observed,
         }
-        return Layout(coordinates, variables, attributes)
+        return Layout(coordinates, variables, attributes, TEXTS)
+
+    def _slots(self, settings: Settings, sensors: np.ndarray) -> int:
+        """A store of many shots has room for as many sensors as a later one may bring."""
+        return len(sensors) if settings.shot is None else self.cells
 
     def eager_seconds(self, settings: Settings, samples: int) -> float:
         measured = self.measurements(settings)
         steps = self._steps(measured.times if measured else np.array([0, self.end_time]))
-        values = samples * self.cells * self.hierarchy(settings, settings.rng(0)).observed
+        recovery = self._likely_recovery(settings)
+        steps *= recovery != "smoother"
+        observed = self.hierarchy(settings, settings.rng(0)).observed
+        values = samples * self.cells * (observed if recovery == "cascade" else _NUDGED_VALUES)
         batches = -(-samples // self.default_batch_size)
         truth = 0.0 if measured else samples * self.truth_seconds()
         return truth + steps * (batches * _STEP_SECONDS + values * _VALUE_SECONDS)
 
     def run(self, samples: Sequence[int], settings: Settings) -> list[Run]:
         frames, sensors = self._frames_and_sensors(settings)
-        stored = evenly_chosen(len(frames), self.stored_frames)
+        kept, points = evenly_chosen(len(frames), self.stored_frames), self._stored_x
         measured = self.measurements(settings)
         hierarchies = [self.hierarchy(settings, settings.rng(sample)) for sample in samples]
         readings, known = [], []
         for sample, hierarchy in zip(samples, hierarchies, strict=True):
-            variables = self.coefficients(hierarchy, self._stored_x)
+            variables = self.coefficients(hierarchy, points)
             if measured is None:
                 rng = settings.rng(sample)
-                truth = self.truth(hierarchy, frames, settings, rng)
-                variables["reference_moments"] = truth.moments(self._stored_x)[stored]
-                variables["reference_moment_gradients"] = truth.gradients(self._stored_x)[stored]
-                readings.append(self._observe(truth, hierarchy, frames, sensors, rng))
+                truth = self.truth(hierarchy, frames * self.time_scale, settings, rng)
+                variables["reference_moments"] = truth.moments(points)[kept]
+                variables["reference_moment_gradients"] = truth.gradients(points)[kept]
+                readings.append(
+                    self._observe(truth.moments(sensors), hierarchy, frames, sensors, rng)
+                )
             known.append(variables)
         recovered = recover_moments(
             hierarchies,
-            [measured] * len(samples) if measured else readings,
+            [self._scaled(run) for run in ([measured] * len(samples) if measured else readings)],
             self.axis,
-            frames[stored],
-            self._stored_x,
+            frames[kept] * self.time_scale,
+            points,
+            recovery=settings.method.recovery,
+            trusted=measured is None,
             as_published=settings.method.name == "paper",
             interpolant=settings.method.interpolant,
             mu=self.mu,
@@ -205,7 +248,10 @@ class MomentProblem(Problem):
             pad_to=settings.batch_size if settings.compiled else 1,
             device=settings.device,
         )
-        return [_stored(run, variables) for run, variables in zip(recovered, known, strict=True)]
+        return [
+            stored(run, self._slots(settings, sensors), variables | self.estimates(run, points))
+            for run, variables in zip(recovered, known, strict=True)
+        ]
 
     def _initial(self, hierarchy: Hierarchy) -> np.ndarray:
         guess = self.cold_start(self.axis.points)
@@ -213,13 +259,16 @@ class MomentProblem(Problem):
 
     def _observe(
         self,
-        truth: Truth,
+        exact: np.ndarray,
         hierarchy: Hierarchy,
         frames: np.ndarray,
         sensors: np.ndarray,
         rng: np.random.Generator,
     ) -> Observations:
-        values = np.array(self.sensors.corrupt(truth.moments(sensors), rng))
+        values = np.array(self.sensors.corrupt(exact, rng))
+        if not self.boundary_moments:
+            seen = slice(hierarchy.observed)
+            return Observations(frames, sensors[:, None], hierarchy.names[seen], values[:, seen])
         values[:, hierarchy.observed :, 1 : None if self.periodic else -1] = np.nan
         return Observations(frames, sensors[:, None], hierarchy.names, values)
 
@@ -227,16 +276,3 @@ class MomentProblem(Problem):
         from closure.problems.moment_report import report_moments
 
         return report_moments(store, folder, console)
-
-
-def _stored(run: RecoveredMoments, known: dict[str, np.ndarray]) -> Run:
-    if not np.isfinite(run.values).all():
-        return Failure("the nudged system diverged; lower problem.cfl or change the interpolant")
-    return {
-        "moments": run.values,
-        "moment_gradients": run.gradients,
-        "moment_gradient_error": run.gradient_error,
-        "noise_level": run.noise,
-        "inconsistency": np.median(run.inconsistency, axis=0),
-        **known,
-    }

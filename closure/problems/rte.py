@@ -30,14 +30,13 @@ _ORDINATES = 64
 _MOST_TRUTH_CELLS = 4096
 _ORDINATE_SECONDS = 1.4e-6
 
-WallName = Literal["inflow", "vacuum", "reflecting"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class TransferEnsemble(Transfer):
     """Runs with random initial states and cross sections, on the periodic interval [0, 1].
 
-    With `periodic=false`, the domain is a window on such a run.
+    With `periodic=false`, the domain is a window on such a run. `rte_noisy` is this problem with
+    noisy, uneven sensors and no boundary moments.
     """
 
     default_samples: ClassVar[int] = 256
@@ -101,39 +100,38 @@ class TransferSlab(OneMedium):
 
     Attributes:
         initial: the paper's `sines`, or a Gaussian `pulse`; both on a background of 0.5.
-        walls: the lower and the upper one.
-        inflow: the isotropic intensity that enters through an `inflow` wall.
-        truth_cells: of the discrete-ordinates solver, which walls and σ(x) need.
+        truth_cells: of the discrete-ordinates solver, which walls, sources and σ(x) need.
     """
 
     initial: Literal["sines", "pulse"] = "sines"
-    walls: tuple[WallName, WallName] | None = None
-    inflow: float = 0.5
     truth_cells: int = 300
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_at_least(0, inflow=self.inflow)
         require_at_least(self.sensors.count, truth_cells=self.truth_cells)
         require(
             self.truth_cells <= _MOST_TRUTH_CELLS,
             f"truth_cells is {self.truth_cells}; it must be at most {_MOST_TRUTH_CELLS}.",
         )
-        require(
-            not (self.walls and self.periodic),
-            "A domain with walls is not periodic. Pass problem.periodic=false.",
-        )
 
     @property
     def _is_exact(self) -> bool:
-        return not self.walls and all(
+        return not (self.walls or self.source) and all(
             isinstance(s, int | float) for s in (self.sigma_s, self.sigma_a)
         )
 
     def layout(self, settings: Settings) -> Layout:
         require(
             bool(self.periodic or self.walls or self._is_exact or settings.observations),
-            "A bounded domain with σ(x) needs walls, such as problem.walls=[inflow,vacuum].",
+            "A bounded domain with σ(x) or a source needs walls, such as problem.walls=[inflow,vacuum].",
+        )
+        require(
+            bool(settings.observations)
+            or not (
+                self.hierarchy(settings, settings.rng(0)).fitted or "open" in (self.walls or ())
+            ),
+            "Synthetic readings need a known medium and known walls. Give numbers in place of fit "
+            "and no open wall, or give observations=FILE.",
         )
         return super().layout(settings)
 
@@ -146,8 +144,12 @@ class TransferSlab(OneMedium):
         series = FourierSeries(FourierSeries.of(shape, (0, 1), modes).coefficients, (lower, upper))
         ordinates = method_ordinates(settings)
         sigma_s, sigma_a = hierarchy.sigma_s, hierarchy.sigma_a
-        if not (self.walls or callable(sigma_s) or callable(sigma_a)):
-            return ExactSolution(series, sigma_s, sigma_a, times, self.order + 1, ordinates)
+        assert not (isinstance(sigma_s, str) or isinstance(sigma_a, str))
+        g = float(hierarchy.asymmetry)
+        if not (self.walls or self.source or callable(sigma_s) or callable(sigma_a)):
+            return ExactSolution(
+                series, sigma_s, sigma_a, times, self.order + 1, ordinates, asymmetry=g
+            )
         kinds: dict[str, Wall] = {
             "inflow": Inflow(self.inflow),
             "vacuum": Vacuum(),
@@ -161,6 +163,8 @@ class TransferSlab(OneMedium):
             self.order + 1,
             Axis(lower, upper, self.truth_cells, self.periodic),
             walls=self.walls and (kinds[self.walls[0]], kinds[self.walls[1]]),
+            source=hierarchy.source,
+            asymmetry=g,
             # Open walls need as many ordinates going in as coming out.
             ordinates=ordinates + bool(self.walls) if ordinates else _ORDINATES,
             cfl=self.cfl,
@@ -181,7 +185,7 @@ class TransferSensors(OneMedium):
     stored_frames: int = 601
 
     def measurements(self, settings: Settings) -> Observations:
-        return settings.observations or self._example
+        return super().measurements(settings) or self._example
 
     @cached_property
     def _example(self) -> Observations:

@@ -20,5 +20,6 @@ sensors:
   noise: 0.0
   jitter: 0.0
   dropout: 0.0
+boundary_moments: true
 stored_frames: 51
 stored_points: 100

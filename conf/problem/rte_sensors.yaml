@@ -1,7 +1,14 @@
 # Measured readings: pass observations=FILE. Without it, data/example_sensors.csv is used.
 _target_: closure.problems.rte.TransferSensors
-sigma_s: 1.0          # a number, or a file with the columns x and sigma_s
+sigma_s: 1.0          # a number, a file with the columns x and sigma_s, fit, or column
 sigma_a: 1.0
+asymmetry: 0.0        # g of forward scattering, or fit
+interfaces: []        # where a fitted sigma may jump
+source: null          # S(x, t): a file with the columns x, source and perhaps t, or module:function
+light_speed: 1.0      # in the units of x and t
+shared_medium: false  # true fits one medium to all shots
+walls: null           # a pair from inflow, vacuum, reflecting and open; null is open
+inflow: 0.5           # the intensity that enters an inflow wall
 order: 5              # N: the moments up to m_{N+1} are recovered
 observed_order: null  # n: m0..mn have sensors inside; null is 1, or all that a file has
 domain: [0.0, 1.0]

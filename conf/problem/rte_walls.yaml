@@ -2,6 +2,10 @@
 _target_: closure.problems.rte.TransferSlab
 sigma_s: 1.0  # a number, or a file with the columns x and sigma_s
 sigma_a: 1.0
+asymmetry: 0.0        # g of forward scattering
+interfaces: []        # where a fitted sigma may jump
+source: null          # S(x, t): a file with the columns x, source and perhaps t, or module:function
+light_speed: 1.0      # in the units of x and t
 initial: pulse  # sines or pulse
 walls: [reflecting, reflecting]  # null, or a pair from inflow, vacuum and reflecting
 inflow: 0.5
@@ -21,5 +25,6 @@ sensors:
   noise: 0.0
   jitter: 0.0
   dropout: 0.0
+boundary_moments: true
 stored_frames: 101
 stored_points: null   # null: cells

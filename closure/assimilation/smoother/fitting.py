@@ -109,6 +109,23 @@ class Fit:
         variance = self.likeliest.variance * self.likeliest.unresolved()
         return list(variance.sqrt().split(self.parts, 1))
 
+    @cached_property
+    def patterned(self) -> Tensor:
+        """(run,): whether the gains or offsets are too smooth in x to be the sensors' own.
+
+        A steady source that is not declared looks like such offsets.
+        """
+        found = torch.zeros_like(self.faults[:, 0, 0], dtype=torch.bool)
+        if self.calibrated:
+            errors = self.errors()[2].reshape(self.faults.shape)
+            for row in self.response.channels.rows.values():
+                faults = self.faults[..., row]
+                likeness = (faults[..., 1:] * faults[..., :-1]).sum(2) / faults.square().sum(2)
+                clear = faults.square().sum(2) > 4 * errors[..., row].square().sum(2)
+                # Independent faults have a likeness to their neighbours of 0 ± 1 / √n.
+                found |= (clear & (likeness > min(4 / faults.shape[2] ** 0.5, 0.9))).any(1)
+        return found
+
     def odd_sensors(self) -> Tensor:
         """(run, 2, channel): the gains and offsets that stand out from those of their moment."""
         odd = torch.zeros_like(self.faults, dtype=torch.bool)

@@ -53,6 +53,16 @@ class Account:
         return significant
 
     @property
+    def rival_explains(self) -> Tensor:
+        """(run,): whether another medium removes most of the misfit."""
+        return (self.misfit == 1) | (_WORTH * self.misfit < self.fit.misfit)
+
+    @cached_property
+    def in_doubt(self) -> Tensor:
+        """(run,): whether the equations, as given, fail to explain the readings."""
+        return self.contradicted | (self.fit.misfit > 1) | self.fit.patterned
+
+    @property
     def misfit(self) -> Tensor:
         if not self.contradicted.any():
             return self.fit.misfit
@@ -93,7 +103,7 @@ def needs_slab(hierarchy: TransferHierarchy, axis: Axis) -> bool:
 
 def is_final(account: Account) -> Tensor:
     """(run,): whether the account explains the readings, with bands to spare."""
-    return (account.misfit == 1) & ~_saturated(account.fit)
+    return (account.fit.misfit == 1) & ~account.contradicted & ~_saturated(account.fit)
 
 
 def best_account(plain: Account) -> Account:
@@ -109,9 +119,9 @@ def best_account(plain: Account) -> Account:
 
 def _ever_richer(account: Account) -> Iterator[Account]:
     yield (account := _widened(account))
-    yield (calibrated := _calibrated(account))
-    if _WORTH * calibrated.misfit < account.misfit:
-        account = calibrated
+    yield (mended := calibrated(account))
+    if _WORTH * mended.misfit < account.misfit:
+        account = mended
     fit = account.fit
     response, waves = fit.response, fit.response.waves
     assert fit.top is not None
@@ -128,10 +138,11 @@ def _ever_richer(account: Account) -> Iterator[Account]:
     for start in starts:
         yield (account := _widened(_account(start)))
         if not fit.calibrated:
-            yield _calibrated(account)
+            yield calibrated(account)
 
 
-def _calibrated(account: Account) -> Account:
+def calibrated(account: Account) -> Account:
+    """The account with a gain and an offset for each channel."""
     return _account(replace(account.fit, calibrated=True, posteriors=()))
 
 

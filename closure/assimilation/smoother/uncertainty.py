@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from closure.assimilation.recovered import held_out
 from closure.assimilation.relative_error import LARGEST
 from closure.assimilation.smoother.fitting import Fit, nudged_media
 from closure.assimilation.smoother.posterior import Linearisation, Posterior
@@ -15,8 +16,6 @@ from closure.assimilation.smoother.search import Account
 _DRAWS = 24
 # The relative error that round-off leaves in any moment.
 _ROUND_OFF = 1e-12
-# One sensor in this many is held out.
-HELD_OUT = 5
 
 
 def fields_of(fit: Fit, times: np.ndarray, x: np.ndarray) -> Tensor:
@@ -37,7 +36,29 @@ def relative_errors(
     if account.contradicted.any():
         rival = _against(account.rival, fields, fields_of(account.rival, times, x), times, x)
         errors = torch.where(account.contradicted[:, None, None], errors.maximum(rival), errors)
-    return errors
+    return errors.hypot(_unexplained_share(account)[:, None, None])
+
+
+def _unexplained_share(account: Account) -> Tensor:
+    """(run,): the size of what no account explains, over that of the readings' variation in x.
+
+    Whatever causes it is taken to disturb every moment in that proportion.
+    """
+    fit = account.fit
+    if not ((account.misfit > 1) | fit.patterned).any():
+        return torch.zeros_like(fit.misfit)
+    channels = fit.response.channels
+    left = [
+        ((f.residuals.square() - f.variance) * channels.measured).sum((1, 2))
+        for f in (fit, account.rival)
+    ]
+    excess = torch.where(account.contradicted, left[1], left[0]).clamp(min=0) * (account.misfit > 1)
+    excess += (channels.values - fit.residuals - fit.predicted * channels.measured).square().sum(
+        (1, 2)
+    ) * fit.patterned
+    rows = (fit.predicted[..., row] for row in channels.rows.values())
+    variation = sum((row - row.mean(2, True)).square().sum((1, 2)) for row in rows)
+    return (excess / (variation + excess + 1e-300)).sqrt()
 
 
 def _against(fit: Fit, fields: Tensor, mean: Tensor, times: np.ndarray, x: np.ndarray) -> Tensor:
@@ -92,13 +113,14 @@ def _deviations(fit: Fit, mean: Tensor, times: np.ndarray, x: np.ndarray) -> Ite
         yield deviation if discretisation is None else deviation.add_(discretisation)
 
 
-def held_out_residuals(fit: Fit) -> tuple[np.ndarray, Tensor]:
-    """Which channels are held out, and all residuals once the amplitudes are fitted without them.
+def held_out_errors(fit: Fit) -> np.ndarray:
+    """The (run, observed moment) RMS residuals of the held-out sensors, in a fit without them.
 
     The medium, the calibration and the prior stay as all sensors gave them.
     """
     response, gains = fit.response, 1 + fit.faults[:, :1]
-    held = np.unique(response.channels.x, return_inverse=True)[1] % HELD_OUT == 2
+    channels = response.channels
+    held = np.concatenate([held_out(channels.x[row]) for row in channels.rows.values()])
     weights = fit.weights() * response.tensor(~held)
     problem = Linearisation(
         fit.amplitudes,
@@ -108,4 +130,7 @@ def held_out_residuals(fit: Fit) -> tuple[np.ndarray, Tensor]:
     )
     variance = fit.likeliest.variance[:, : fit.parts[0]]
     refitted = replace(fit, amplitudes=fit.amplitudes + Posterior.of(problem, variance).step)
-    return held, refitted.residuals
+    moments = np.arange(response.hierarchy.observed)
+    members = response.tensor(held[:, None] & (channels.moment[:, None] == moments))
+    counts = (channels.measured.to(members).sum(1) @ members).clamp(min=1)
+    return (refitted.residuals.square().sum(1) @ members / counts).sqrt().cpu().numpy()

@@ -1,0 +1,81 @@
+"""What an account of the readings says to the experimenter."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from closure.assimilation.smoother.fitting import Fit
+from closure.assimilation.smoother.search import Account
+
+_MOST_NAMED = 12
+_DISAGREE = "Warning: the readings disagree with the equations."
+
+
+def notes_on(account: Account, run: int) -> tuple[str, ...]:
+    """Sentences on one run: its start, its medium, its sensors, and what is left unexplained."""
+    fit, notes = account.fit, []
+    if fit.response.waves.flight is not None:
+        notes.append(
+            "The first frame is not isotropic, so the high moments are less certain. A record that "
+            "begins with an isotropic flash gives far better ones."
+        )
+    if (free := fit.response.medium.free).any():
+        notes.append(f"Fitted: {_medium(fit, run, free)}.")
+    if account.contradicted[run] and account.rival_explains[run]:
+        notes.append(
+            f"{_DISAGREE} They call for {_medium(account.rival, run, ~free)}. Check the medium and "
+            "the units, or pass problem.sigma_s=fit, problem.sigma_a=fit or problem.asymmetry=fit."
+        )
+    elif account.in_doubt[run]:
+        cause = (
+            "The sensors' gains or offsets would have to follow a pattern"
+            if fit.patterned[run]
+            else f"The smooth part of the residuals is {float(fit.misfit[run]) ** 0.5:.2g} times the noise"
+        )
+        notes.append(
+            f"{_DISAGREE} {cause}, and the error estimates are raised. Look for a source, a wall or a "
+            "layer that is not declared, wrong units (problem.light_speed), or noise that is "
+            "correlated in time; residuals.png shows where."
+        )
+    if fit.calibrated:
+        notes.extend(_calibration(fit, run))
+    return tuple(notes)
+
+
+def _medium(fit: Fit, run: int, chosen: np.ndarray) -> str:
+    medium = fit.response.medium
+    errors = np.zeros(len(chosen))
+    errors[medium.free] = fit.errors()[1][run].tolist()
+    spans = [
+        f" in [{a:g}, {b:g}]" * (medium.layers > 1)
+        for a, b in zip(medium.edges, medium.edges[1:], strict=False)
+    ]
+    names = [
+        f"{'a factor on ' * callable(profile)}{name}{span}"
+        for name, profile in zip(("sigma_s", "sigma_a"), medium.profiles, strict=True)
+        for span in spans
+    ]
+    rows = zip([*names, "asymmetry"], medium.values[run].tolist(), errors, chosen, strict=True)
+    return ", ".join(
+        f"{name} = {value:.5g} ± {error:.1g}" for name, value, error, shown in rows if shown
+    )
+
+
+def _calibration(fit: Fit, run: int) -> Iterator[str]:
+    channels, names = fit.response.channels, fit.response.hierarchy.names
+    faults, odd = fit.faults[run].cpu().numpy(), fit.odd_sensors()[run].cpu().numpy()
+    errors = fit.errors()[2][run].reshape(faults.shape).cpu().numpy()
+    for k, row in channels.rows.items():
+        for kind, name in enumerate(("gains", "offsets")):
+            own, usual = faults[kind, row], ~odd[kind, row]
+            if usual.sum() > 2 and (spread := own[usual].std()) > 2 * np.median(errors[kind, row]):
+                amount = f"{spread:.2g}" if kind else f"{spread:.2%}"
+                yield f"The {name} of the {names[k]} sensors scatter by {amount}, and are corrected."
+    named = np.argwhere(odd)
+    for kind, channel in named[np.argsort(-np.abs(faults / errors)[odd])][:_MOST_NAMED]:
+        fault = faults[kind, channel]
+        reads = f"has an offset of {fault:+.3g}" if kind else f"has a gain of {1 + fault:.4g}"
+        yield (
+            f"The sensor of {names[channels.moment[channel]]} at x = {channels.x[channel]:.6g} {reads}, "
+            "and is corrected."
+        )
