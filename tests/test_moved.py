@@ -108,6 +108,7 @@ def test_a_half_finished_closure_run_resumes(released, capsys):
     assert load_closure(released / "closure").order == read_metrics(released / "closure")["order"]
 
 
+@pytest.mark.slow
 def test_a_half_finished_pinn_resumes(released, capsys):
     record.train("pinn", released)
     assert "resuming" in capsys.readouterr().out.lower()

@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import inspect
 import math
+import os
 import pkgutil
 import types
 import typing
@@ -182,9 +183,13 @@ def _fixed_length(origin: type, options: tuple[Any, ...]) -> bool:
 def _in_words(hint: Any) -> str:
     origin, options = typing.get_origin(hint) or hint, typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
-        words = dict.fromkeys(
-            _in_words(Path if Path in options and o is str else o) for o in options
-        )
+        if any((typing.get_origin(o) or o) in (Path, os.PathLike) for o in options):
+            # Objects that only Python can pass, such as a Dataset, are no help on a command line.
+            writable = [o for o in options if o in WORDS or typing.get_origin(o) is not None]
+            options = tuple(
+                Path if o is str or typing.get_origin(o) is os.PathLike else o for o in writable
+            )
+        words = dict.fromkeys(map(_in_words, options))
         return " or ".join(words)
     if origin is Literal:
         return " or ".join(map(str, options))

@@ -1,4 +1,4 @@
-"""The `closure-gather` command: a sweep of either script as a table, a CSV file and a plot."""
+"""The `closure-gather` command: a sweep as a table, a CSV file and a plot, or runs compared."""
 
 import argparse
 import fnmatch
@@ -19,7 +19,7 @@ from closure.cli.sweeps import JOB_RECORD
 from closure.errors import require
 from closure.generation.reporting import report_folder
 from closure.outputs.console import say
-from closure.outputs.files import METRICS, read_json
+from closure.outputs.files import METRICS, read_json, read_metrics
 from closure.outputs.provenance import leaves
 
 METRICS_PER_TABLE = 4
@@ -32,19 +32,23 @@ LOG_SPAN = 20
 def main(argv: Sequence[str] | None = None) -> None:
     """Gather the sweep that the command line names."""
     parser = argparse.ArgumentParser(prog="closure-gather", description=__doc__)
-    parser.add_argument("sweep", type=Path, help="the folder of a --multirun sweep")
+    meaning = "the folder of a --multirun sweep, or those of closures' training runs"
+    parser.add_argument("folders", type=Path, nargs="+", help=meaning)
     parser.add_argument("--metrics", nargs="+", default=["*"], help="names or patterns like 'm6*'")
     parser.add_argument("--x", help="the swept key along the plot's horizontal axis")
     options = parser.parse_args(argv)
-    console = Console()
+    console, sweep = Console(), options.folders[0]
     with bare_errors():
-        parameters, metrics = read_sweep(options.sweep)
+        if len(options.folders) > 1 or (sweep / METRICS).is_file():
+            _compare_runs(options.folders, console)
+            return
+        parameters, metrics = read_sweep(sweep)
         metrics = metrics[_matching(options.metrics, list(metrics))]
         figure = plot_sweep(parameters, metrics, options.x)
         _print_tables(parameters, metrics, console)
         if unfinished := metrics.index[metrics.isna().all(axis=1)].tolist():
             say(console, f"These jobs have no such metrics: {', '.join(unfinished)}.")
-        table, plot = options.sweep / "sweep.csv", options.sweep / "sweep.png"
+        table, plot = sweep / "sweep.csv", sweep / "sweep.png"
         pd.concat([parameters, metrics], axis=1).to_csv(table, index_label="job")
         figure.savefig(plot, dpi=130)
         say(console, f"Table: {table}\nPlot: {plot}")
@@ -128,6 +132,19 @@ def _matching(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
         require(bool(found), f"No metric matches {pattern}. The sweep has {', '.join(names)}.")
         chosen += found
     return list(dict.fromkeys(chosen))
+
+
+def _compare_runs(folders: Sequence[Path], console: Console) -> None:
+    # Torch takes seconds to import, which a sweep is spared.
+    from closure.evaluation.unseen import comparison_table
+
+    for folder in folders:
+        require(
+            (folder / METRICS).is_file() and {"gain", "blow_ups"} <= set(read_metrics(folder)),
+            f"{folder} holds no finished run of a radiative transfer closure. Train into it "
+            "first, or name one sweep alone.",
+        )
+    console.print(comparison_table({str(folder): read_metrics(folder) for folder in folders}))
 
 
 def _print_tables(parameters: pd.DataFrame, metrics: pd.DataFrame, console: Console) -> None:

@@ -27,7 +27,7 @@ from closure.outputs.files import local_path
 from closure.outputs.folder import output_folder
 from closure.outputs.provenance import describe, leaves, package_versions
 from closure.problems.base import Method, Problem, Settings
-from closure.store.reader import open_store
+from closure.store.reader import open_store, read_header
 
 # Any larger count of cells, frames, sensors or runs is refused before an array is made for it.
 MAX_COUNT = 10**7
@@ -88,11 +88,12 @@ def generate(
     _require_sane_counts({**describe(config), "samples": count})
 
     settings, survey, inputs = Settings(method, seed, device), None, input_digests(config)
-    source, readings = _read(problem, observations, columns, samples)
+    source, readings = _read(problem, observations, columns, samples, out)
     if isinstance(readings, Observations):
         settings, count = replace(settings, observations=readings), 1
         inputs["observations"] = digest_readings(readings)
     elif readings:
+        require(samples is None, "Each shot is one run. Leave `samples` out.")
         survey = Survey.of(readings, problem, settings, console)
         settings, count, batch_size = survey.settings(settings), len(readings), 1
     settings = replace(settings, batch_size=min(batch_size, count))
@@ -134,6 +135,7 @@ def _read(
     source: Observations | Sources | None,
     columns: Mapping[str, str] | None,
     samples: int | None,
+    out: Path,
 ) -> tuple[str | None, Observations | list[Shot] | None]:
     """What to call `source`, and its one run's readings or else its shots, not yet read."""
     if source is None:
@@ -149,8 +151,18 @@ def _read(
     name = source.source if isinstance(source, Observations) else describe_source(source)
     given = _as_dataset(source) if isinstance(source, Observations) else source
     shots = list_shots(given, problem.quantities(), problem.dimensions(), columns, domain)
-    is_one_run = len(shots) == 1 and shots[0].name == Path(describe_source(given)).name
-    return name, replace(shots[0].read(), source=name) if is_one_run else shots
+    is_unlabelled = shots[0].name == Path(describe_source(given)).name
+    if len(shots) == 1 and (is_unlabelled or _is_format_1(out)):
+        return name, replace(shots[0].read(), source=name)
+    return name, shots
+
+
+def _is_format_1(out: Path) -> bool:
+    """Such a store knows no shots: a file whose `run` column has one label was its one run."""
+    try:
+        return read_header(out).get("format_version") == 1
+    except InputError:
+        return False
 
 
 def _as_dataset(readings: Observations) -> xr.Dataset:

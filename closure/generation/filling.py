@@ -136,7 +136,8 @@ class Generation:
 
     def _decide_compilation(self, choice: bool | Literal["auto"], runs: int) -> None:
         """Compiled and eager steps round differently, so `auto` keeps to what began the store."""
-        seconds = self.problem.eager_seconds(self.settings, runs)
+        calls, together = (runs, 1) if self.survey else (1, runs)
+        seconds = calls * self.problem.eager_seconds(self.settings, together)
         if "compiled" in self.header and choice == "auto":
             compiled, _ = should_compile(bool(self.header["compiled"]), seconds)
             line = f"Running {'compiled' if compiled else 'eagerly'}, as when this store was begun."

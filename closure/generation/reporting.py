@@ -44,7 +44,7 @@ def report(problem: "Problem", store: xr.Dataset, out: Path, console: Console) -
     folder = report_folder(out)
     if not (folder / METRICS).is_file():
         folder.mkdir(exist_ok=True)
-        with progress("Report", console=console):
+        with progress("Drawing the report", console=console):
             numbers = problem.report(complete_runs(store), folder, console)
         metrics = {
             **{name: float(n) if math.isfinite(n) else None for name, n in numbers.items()},

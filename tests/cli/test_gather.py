@@ -47,3 +47,19 @@ def test_bad_input_is_named(sweep, capsys, folder, options, message):
     with pytest.raises(SystemExit):
         main([str(sweep / folder), *options])
     assert message in capsys.readouterr().err
+
+
+def test_training_runs_are_compared_in_one_table(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, gain in (("a", 123.0), ("b", 45.0)):
+        (tmp_path / name).mkdir()
+        metrics = {"gain": gain, "order": 5, "blow_ups": 0, "continued_runs": 8}
+        (tmp_path / name / "metrics.json").write_text(json.dumps(metrics))
+    main(["a", "b"])
+    rows = capsys.readouterr().out.splitlines()
+    assert any("a, N = 5" in row and "123" in row for row in rows)
+    assert any("b, N = 5" in row and "45" in row for row in rows)
+    (tmp_path / "b/metrics.json").write_text("{}")
+    with pytest.raises(SystemExit):
+        main(["a", "b"])
+    assert "b holds no finished run" in capsys.readouterr().err

@@ -128,3 +128,12 @@ def test_a_worker_needs_no_access_to_a_shots_file(shots):
     sent = pickle.dumps(Batch(range(1), (0,), list_shots(shots, ["u"])[0]))
     (shots / "s9.csv").unlink()
     assert pickle.loads(sent).shot.read().times.tolist() == [5, 7]
+
+
+def test_a_format_1_store_of_a_file_with_one_label_is_still_the_same(out, monkeypatch):
+    (file := out.parent / "one.csv").write_text("\n".join(["t,x,u", *rows([0, 1], 0)]))
+    with monkeypatch.context() as patch:
+        patch.setattr("closure.store.schema.FORMAT_VERSION", 1)
+        before = quietly(Toy(), out, observations=file).load()
+    file.write_text("\n".join(["run,t,x,u", *(f"7,{row}" for row in rows([0, 1], 0))]))
+    xr.testing.assert_identical(quietly(Toy(), out, observations=file), before)

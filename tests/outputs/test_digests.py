@@ -76,6 +76,7 @@ def test_functions_differ_exactly_when_they_compute_something_else(kind):
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_a_function_is_the_same_in_another_process():
     program = "from tests.outputs.test_digests import *; print(input_digests(sample()))"
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)

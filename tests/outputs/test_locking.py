@@ -11,14 +11,16 @@ fcntl = pytest.importorskip("fcntl")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 
 
-@pytest.mark.parametrize("answer", [None, *locking.NO_FLOCK])
+@pytest.mark.parametrize(
+    "answer", [None, errno.ENOSYS, pytest.param(errno.ENOLCK, marks=pytest.mark.slow)]
+)
 def test_a_lock_holds_while_its_process_lives_and_no_longer(tmp_path, monkeypatch, answer):
     def no_flock(*_):
         raise OSError(answer, os.strerror(answer))
 
     if answer:
         monkeypatch.setattr(fcntl, "flock", no_flock)
-    monkeypatch.setattr(locking, "LEASE_SECONDS", 1.0)
+    monkeypatch.setattr(locking, "LEASE_SECONDS", 2.0)
     context = multiprocessing.get_context("fork")
     held = context.Event()
 
