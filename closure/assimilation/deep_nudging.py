@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy.polynomial.legendre import legvander
+from scipy import fft
 from torch import Tensor
 
 from closure.assimilation.recovered import is_even, spreading
@@ -32,8 +33,10 @@ from closure.observations.operators import Lift, Sampler
 from closure.observations.records import SensorRecord
 from closure.observations.signal import Signal
 
-# Ordinates come in multiples of this, so that few steps need compiling; walls need the most.
-_ORDINATE_STEP, _MOST_ORDINATES = 16, 128
+# The nudged bands come in multiples of this, so that few steps need compiling.
+_BAND_STEP = 6
+# Walls need this many, for their fronts to merge.
+_MOST_ORDINATES = 128
 
 
 class NudgedOrdinates:
@@ -90,30 +93,25 @@ class DeepNudging:
     def __call__(self, fit: Fit, times: np.ndarray, x: np.ndarray) -> Tensor:
         """Moments and gradients, (2, run, time, moment, position); NaN if a run diverged."""
         assert fit.top is not None
+        bands = [_BAND_STEP * (int(top) // _BAND_STEP + 1) for top in fit.top]
+        moments = {count: self._march(fit, times, count) for count in set(bands)}
+        on_grid = torch.stack([moments[count][run] for run, count in enumerate(bands)])
         response = fit.response
-        # Gauss's rule needs half as many ordinates as the radians that a wave travels.
-        radians = 2 * np.pi * fit.top.cpu().numpy() / self.axis.length * response.waves.duration
-        needed = radians / 2 + len(response.hierarchy.names) + 6
-        if isinstance(response, SlabResponse):
-            needed += _MOST_ORDINATES
-        counts = (
-            (np.ceil(needed / _ORDINATE_STEP) * _ORDINATE_STEP)
-            .clip(max=_MOST_ORDINATES)
-            .astype(int)
-        )
-        moments = {count: self._march(fit, times, count) for count in set(counts)}
-        on_grid = torch.stack([moments[count][run] for run, count in enumerate(counts)])
         cardinal = OrdinateSolution(self.axis, np.eye(self.axis.cells), None)
         return (
             on_grid
             @ response.tensor(np.array([cardinal.moments(x), cardinal.gradients(x)]))[:, None, None]
         )
 
-    def _march(self, fit: Fit, times: np.ndarray, ordinates: int) -> Tensor:
-        """(run, time, moment, cell)."""
+    def _march(self, fit: Fit, times: np.ndarray, bands: int) -> Tensor:
+        """(run, time, moment, cell), nudged in the longest `bands` waves."""
         response, axis = fit.response, self.axis
         hierarchy, tensor, device = response.hierarchy, response.tensor, fit.amplitudes.device
-        v, weights = quadrature(ordinates, isinstance(response, SlabResponse) and not axis.periodic)
+        # Gauss's rule needs half as many ordinates as the radians that a wave travels.
+        needed = np.pi * bands / axis.length * response.waves.duration + len(hierarchy.names)
+        walled = isinstance(response, SlabResponse) and not axis.periodic
+        ordinates = _MOST_ORDINATES if walled else min(8 * math.ceil(needed / 8), _MOST_ORDINATES)
+        v, weights = quadrature(ordinates, half_range=walled)
         asymmetries = response.medium.values[:, -1].tolist()
         law = DiscreteOrdinates(
             tensor(v[:, None]),
@@ -134,7 +132,11 @@ class DeepNudging:
             ),
             Signal(record, 3 if is_even(np.diff(record.times)) else 1, device),
             Sampler((axis,), record.positions, device),
-            tensor(spreading(axis, record.positions[0], axis.points, self.interpolant)),
+            tensor(
+                _low_pass(
+                    spreading(axis, record.positions[0], axis.points, self.interpolant), axis, bands
+                )
+            ),
             tensor(polynomials[:, : record.values.shape[2]]),
             tensor(weights[:, None]),
             self.mu,
@@ -144,6 +146,13 @@ class DeepNudging:
         states = march(system, start, marched, compiled=self.compiled and not hierarchy.source)
         to_moments = tensor(polynomials.T * weights)
         return torch.stack([to_moments @ f for f in states][-len(times) :], 1)
+
+
+def _low_pass(lift: np.ndarray, axis: Axis, bands: int) -> np.ndarray:
+    """`lift` without the shorter waves, in which the readings show noise alone."""
+    if axis.periodic:
+        return fft.irfft(fft.rfft(lift, axis=0)[: bands + 1], axis.cells, axis=0)
+    return fft.idct(fft.dct(lift, axis=0)[: 2 * bands + 1], n=axis.cells, axis=0)
 
 
 def _record(fit: Fit) -> SensorRecord:

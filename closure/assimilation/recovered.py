@@ -1,6 +1,7 @@
 """What every recovery of moments returns, and how each sums up its residuals."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -92,15 +93,20 @@ def spreading(
     axis: Axis, sensors: np.ndarray, points: np.ndarray, interpolant: Interpolant | None = None
 ) -> np.ndarray:
     """The (point, sensor) weights that spread residuals, for any layout of sensors."""
-    if interpolant in (None, Automatic()):
-        regular = len(sensors) >= MIN_SENSORS and is_even(gaps(axis, sensors))
-        interpolant = Automatic() if regular else Spline(1)
     if len(sensors) == 1:
         return np.ones((len(points), 1))
-    assert interpolant is not None
-    return interpolant.matrix(
-        axis, sensors, points if axis.periodic else points.clip(*sensors[[0, -1]])
-    )
+    inside = points if axis.periodic else points.clip(*sensors[[0, -1]])
+    if interpolant is None or interpolant == Automatic():
+        return _automatic_spreading(axis, tuple(sensors), tuple(inside))
+    return interpolant.matrix(axis, sensors, inside)
+
+
+@lru_cache(maxsize=8)
+def _automatic_spreading(
+    axis: Axis, sensors: tuple[float, ...], points: tuple[float, ...]
+) -> np.ndarray:
+    regular = len(sensors) >= MIN_SENSORS and is_even(gaps(axis, np.array(sensors)))
+    return (Automatic() if regular else Spline(1)).matrix(axis, np.array(sensors), np.array(points))
 
 
 def nearest_time(frames: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ which is real, and its own transpose but for the signs (−1)^l.
 """
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -19,11 +20,12 @@ _STEP_NORM, _TAYLOR_TERMS = 2.0, 20
 # Waves of like length share one size of matrix.
 _WAVES_AT_ONCE = 8
 
+Numbers = tuple[float, ...]
+
 
 def longest_flight(media: Tensor, duration: float) -> float:
-    """How far radiation keeps its direction, in any of the (run, 3) `media`."""
-    sigma_s, _, asymmetry = media.unbind(1)
-    turning = float((sigma_s * (1 - asymmetry.abs())).min())
+    """How far radiation keeps its direction, in any of the `media`, (run, σs … g)."""
+    turning = float((media[:, 0] * (1 - media[:, -1].abs())).min())
     return duration if turning * duration <= _LONGEST_FLIGHT else _LONGEST_FLIGHT / turning
 
 
@@ -35,7 +37,8 @@ def mode_response(k: Tensor, media: Tensor, times: Tensor, rows: int, columns: i
         media: (run, 3), each run's σs, σa and g.
     """
     started, read = sorted((rows, columns))
-    parts = [_response(part, media, times, read, started) for part in k.split(_WAVES_AT_ONCE)]
+    key = tuple(map(tuple, media[:, ::2].tolist())), tuple(times.tolist()), read, started, k.device
+    parts = [_response(tuple(part.tolist()), *key) for part in k.split(_WAVES_AT_ONCE)]
     response = torch.cat(parts, 1) * (-media[:, 1:2] * times).exp()[:, None, :, None, None]
     if rows < columns:
         signs = (-1.0) ** torch.arange(read).to(k)
@@ -43,13 +46,25 @@ def mode_response(k: Tensor, media: Tensor, times: Tensor, rows: int, columns: i
     return response.permute(0, 2, 3, 1, 4)
 
 
-def _response(k: Tensor, media: Tensor, times: Tensor, rows: int, columns: int) -> Tensor:
-    """Without absorption, as (run, wave, time, row, column)."""
+@lru_cache(maxsize=16)
+def _response(
+    wave_numbers: Numbers,
+    scattering: tuple[Numbers, ...],
+    instants: Numbers,
+    rows: int,
+    columns: int,
+    device: torch.device,
+) -> Tensor:
+    """Without absorption, as (run, wave, time, row, column), for each run's σs and g."""
+    k, media, times = (
+        torch.tensor(a, dtype=torch.float64, device=device)
+        for a in (wave_numbers, scattering, instants)
+    )
     phase = float(k[-1]) * longest_flight(media, float(times.max()))
     size = max(rows, math.ceil((phase + rows + columns) / 2 + 4 * phase ** (1 / 3))) + 6
     degree = torch.arange(size).to(k)
     coupling = torch.diag(degree[1:] / (4 * degree[1:] ** 2 - 1).sqrt(), -1)
-    decay = media[:, :1] * (1 - media[:, 2:] ** degree)
+    decay = media[:, :1] * (1 - media[:, 1:] ** degree)
     rate = max(float(k[-1] + decay.max()), 1e-30) / _STEP_NORM
     generator = (k[:, None, None] * (coupling - coupling.T) - decay.diag_embed()[:, None]) / rate
 

@@ -123,7 +123,7 @@ class TransferSlab(OneMedium):
     def layout(self, settings: Settings) -> Layout:
         require(
             bool(self.periodic or self.walls or self._is_exact or settings.observations),
-            "A bounded domain with σ(x) or a source needs walls, such as problem.walls=[inflow,vacuum].",
+            "A bounded slab with σ(x) or a source needs walls, as in problem.walls=[inflow,vacuum].",
         )
         require(
             bool(settings.observations)
@@ -144,7 +144,8 @@ class TransferSlab(OneMedium):
         series = FourierSeries(FourierSeries.of(shape, (0, 1), modes).coefficients, (lower, upper))
         ordinates = method_ordinates(settings)
         sigma_s, sigma_a = hierarchy.sigma_s, hierarchy.sigma_a
-        assert not (isinstance(sigma_s, str) or isinstance(sigma_a, str))
+        assert not isinstance(sigma_s, str)
+        assert not isinstance(sigma_a, str)
         g = float(hierarchy.asymmetry)
         if not (self.walls or self.source or callable(sigma_s) or callable(sigma_a)):
             return ExactSolution(

@@ -247,7 +247,7 @@ class OneMedium(Transfer):
                 given = None
             require(
                 callable(given),
-                f"source is {self.source}, which is neither an existing file nor a module:function.",
+                f"source is {self.source}, which is no existing file and no module:function.",
             )
         return given and _InLengths(given, self.light_speed)
 

@@ -27,14 +27,12 @@ def notes_on(account: Account, run: int) -> tuple[str, ...]:
             "the units, or pass problem.sigma_s=fit, problem.sigma_a=fit or problem.asymmetry=fit."
         )
     elif account.in_doubt[run]:
-        cause = (
-            "The sensors' gains or offsets would have to follow a pattern"
-            if fit.patterned[run]
-            else f"The smooth part of the residuals is {float(fit.misfit[run]) ** 0.5:.2g} times the noise"
-        )
+        cause = f"Smooth residuals are {float(fit.misfit[run]) ** 0.5:.2g} times the noise"
+        if fit.patterned[run]:
+            cause = "The sensors' gains or offsets would have to follow a pattern"
         notes.append(
-            f"{_DISAGREE} {cause}, and the error estimates are raised. Look for a source, a wall or a "
-            "layer that is not declared, wrong units (problem.light_speed), or noise that is "
+            f"{_DISAGREE} {cause}, and the error estimates are raised. Look for a source, a wall "
+            "or a layer that is not declared, wrong units (problem.light_speed), or noise that is "
             "correlated in time; residuals.png shows where."
         )
     if fit.calibrated:
@@ -70,12 +68,10 @@ def _calibration(fit: Fit, run: int) -> Iterator[str]:
             own, usual = faults[kind, row], ~odd[kind, row]
             if usual.sum() > 2 and (spread := own[usual].std()) > 2 * np.median(errors[kind, row]):
                 amount = f"{spread:.2g}" if kind else f"{spread:.2%}"
-                yield f"The {name} of the {names[k]} sensors scatter by {amount}, and are corrected."
+                yield f"The {name} of the {names[k]} sensors scatter by {amount}; corrected."
     named = np.argwhere(odd)
     for kind, channel in named[np.argsort(-np.abs(faults / errors)[odd])][:_MOST_NAMED]:
         fault = faults[kind, channel]
         reads = f"has an offset of {fault:+.3g}" if kind else f"has a gain of {1 + fault:.4g}"
-        yield (
-            f"The sensor of {names[channels.moment[channel]]} at x = {channels.x[channel]:.6g} {reads}, "
-            "and is corrected."
-        )
+        name, x = names[channels.moment[channel]], channels.x[channel]
+        yield f"The sensor of {name} at x = {x:.6g} {reads}; corrected."

@@ -22,6 +22,8 @@ from closure.numerics.grid import Axis
 
 # The bands tried first. Their histories tell waves apart that too few sensors would confuse.
 _FIRST_BANDS, _FIRST_BEAM_BANDS = 16, 8
+# Those kept beyond the last one that the readings show.
+_SPARE_BANDS = 3
 # The most that the slab's elements resolve, and the most unknowns of an isotropic start.
 _SLAB_BANDS, _MOST_HARMONICS = 24, 400
 # No wave is followed through more radians than this in one flight, which sets the cost.
@@ -86,7 +88,12 @@ def plain_account(
         response: Response = FourierResponse(hierarchy, channels, medium, waves)
     else:
         response = _slab(hierarchy, channels, medium, axis)
-    return _account(Fit.blank(_with_bands(response, response.waves.bands)))
+    first = settle(Fit.blank(_with_bands(response, response.waves.bands)), steps=1)
+    if isinstance(response, FourierResponse):
+        assert first.top is not None
+        bands = min(int(first.top.max()) + _SPARE_BANDS, first.response.waves.bands)
+        first = first.using(_with_bands(first.response, bands))
+    return _account(first)
 
 
 def needs_slab(hierarchy: TransferHierarchy, axis: Axis) -> bool:
@@ -128,10 +135,8 @@ def _ever_richer(account: Account) -> Iterator[Account]:
     flight = waves.duration
     if response.medium.uniform:
         flight = longest_flight(response.medium.values, flight)
-    beams = replace(
-        waves, flight=flight, bands=min(max(int(fit.top) + 2, _FIRST_BEAM_BANDS), waves.bands)
-    )
-    starts = [fit.using(replace(response, waves=beams))]
+    beams = replace(waves, flight=flight, bands=max(int(fit.top) + 2, _FIRST_BEAM_BANDS))
+    starts = [fit.using(_with_bands(replace(response, waves=beams), beams.bands))]
     if isinstance(response, FourierResponse) and not waves.axis.periodic:
         slab = _slab(response.hierarchy, response.channels, response.medium, waves.axis)
         starts.insert(0, replace(Fit.blank(slab), calibrated=fit.calibrated))
@@ -162,10 +167,7 @@ def _account(start: Fit) -> Account:
     medium = fit.response.medium
     if medium.free.all():
         return Account(fit, fit)
-    assert fit.top is not None
     response = replace(fit.response, medium=replace(medium, free=np.ones_like(medium.free)))
-    if isinstance(response, FourierResponse) and (fit.misfit == 1).all():
-        response = _with_bands(response, min(int(fit.top.max()) + 2, response.waves.bands))
     # One step shows whether the readings want another medium at all.
     account = Account(fit, settle(fit.using(response), steps=1))
     return (
