@@ -15,6 +15,8 @@ class BalanceLaw(ABC):
     """
 
     components: tuple[str, ...] = ()
+    # The components whose equations are wholly known, such as mass. They test the readings.
+    unforced: tuple[str, ...] = ()
 
     @abstractmethod
     def flux(self, u: Tensor, axis: int) -> Tensor:
