@@ -2,11 +2,10 @@
 
 import logging
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import permutations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,29 +13,50 @@ import xarray as xr
 from closure.errors import InputError, require
 from closure.observations.readers.names import RUN, Request, is_of_medium
 from closure.observations.readers.numbers import run_label
+from closure.observations.readers.stamps import STAMP, parse_stamps
 from closure.observations.readers.table import Runs, Table, require_within_limit
 
 logger = logging.getLogger(__name__)
 
-# What the NetCDF library leaves in entries that were never written.
+# What the NetCDF library leaves in entries that were never written; bytes have no such value.
 _NETCDF_FILL = 9.969209968386869e36
+_INTEGER_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -(2**63) + 2,
+}
 # Variables that hold several quantities, as in our stores: their dimension and the names' prefix.
-_STACKS = {"moments": ("moment", "m"), "state": ("component", "")}
+STACKS = {"moments": ("moment", "m"), "state": ("component", "")}
+_MOST_STACKED = 10_000
 _RUN_DIMENSIONS = ("sample", "shot", RUN)
+
+
+class Stored(NamedTuple):
+    """An array in a file, without names for its dimensions."""
+
+    shape: tuple[int, ...]
+    load: Callable[[], Any]
+    attributes: Mapping[str, Any]
 
 
 def read_dataset(dataset: xr.Dataset, request: Request) -> Runs:
     """The requested variables of a Dataset, which may be lazy."""
     variables = {str(name): variable for name, variable in dataset.variables.items()}
-    for name, (dimension, prefix) in _STACKS.items():
+    for name, (dimension, prefix) in STACKS.items():
         if name in variables and dimension in variables[name].dims:
             stack = variables.pop(name)
-            require_within_limit(request.source, stack.sizes[dimension] ** 2, name)
+            require(
+                stack.sizes[dimension] <= _MOST_STACKED,
+                f"{request.source}: {name} has too many entries along {dimension}. "
+                f"Keep at most {_MOST_STACKED:,}.",
+            )
             for index, label in enumerate(dataset[dimension].values):
                 variables.setdefault(f"{prefix}{label}", stack.isel({dimension: index}))
     header = list(variables)
     places = request.match(header)
-    request.report_unused([n if n in dataset.data_vars else "" for n in header], places)
+    request.report_unused([name * (name not in dataset.dims) for name in header], places)
     chosen = {name: variables[header[i]] for name, i in places.items()}
     for dimension in _RUN_DIMENSIONS if request.by_run and RUN not in chosen else ():
         # A logger's "sample" counts the times, which a dimension of runs never does alone.
@@ -46,18 +66,38 @@ def read_dataset(dataset: xr.Dataset, request: Request) -> Runs:
     return _runs(chosen, request)
 
 
-def read_unlabelled(arrays: Mapping[str, Any], request: Request) -> Runs:
-    """The requested arrays, given under our names, with dimensions told from their shapes."""
+def read_unlabelled(stored: Mapping[str, Stored], request: Request) -> Runs:
+    """The requested arrays, with dimensions told from their shapes."""
+    header = list(stored)
+    places = request.match(header)
+    request.report_unused(header, places)
+    arrays = {name: stored[header[place]] for name, place in places.items()}
     shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
     coordinates = [name for name in request.coordinates if name in arrays]
     shape = max(
-        (arrays[name].shape for name in request.quantities if name in arrays), key=math.prod
+        (arrays[name].shape for name in arrays.keys() - request.layout(arrays)),
+        key=lambda s: (math.prod(s), s),
     )
-    require_within_limit(request.source, math.prod(shape) * len(arrays), f"the arrays {shapes}")
-    values = {name: np.asarray(array[...]) for name, array in arrays.items()}
+    require_within_limit(
+        request.source,
+        sum(math.prod(array.shape) for array in arrays.values()),
+        f"the arrays {shapes}",
+    )
+    values = {name: np.asarray(array.load()) for name, array in arrays.items()}
     for leading in range(min(len(shape), 1) + 1):
         sizes = {f"axis {axis}": size for axis, size in enumerate(shape)}
         if variables := _label_axes(values, coordinates, sizes, leading):
+            for name, array in arrays.items():
+                variables[name].attrs.update(array.attributes)
+            vectors = {
+                v.dims: v.size for n, v in variables.items() if n in coordinates and v.ndim == 1
+            }
+            if len(set(vectors.values())) < len(vectors):
+                logger.warning(
+                    "%s: the axes have equal lengths, and are taken in the order (%s).",
+                    request.source,
+                    ", ".join(coordinates),
+                )
             if leading and request.by_run:
                 variables.setdefault(RUN, xr.Variable("axis 0", np.arange(shape[0])))
             return _runs(variables, request)
@@ -123,7 +163,7 @@ def _runs(variables: dict[str, xr.Variable], request: Request) -> Runs:
         selection = dict.fromkeys(run.dims, rows[label])
         return _flatten(
             {name: v.isel(selection, missing_dims="ignore") for name, v in variables.items()},
-            replace(request, source=f"{request.source}, run {label}"),
+            request.within(f"run {label}"),
         )
 
     return {label: partial(read, label) for label in rows} or _runs(variables, request)
@@ -145,30 +185,51 @@ def _flatten(variables: Mapping[str, xr.Variable], request: Request) -> Table:
             f"{', '.join(request.coordinates)} span {tuple(sizes)}. Select a single run, and give "
             f"{name} at every position, with NaN where it was not measured.",
         )
-        numbers = xr.Variable(variable.dims, _numbers(variable, f"{source}: {name}"))
+        numbers = xr.Variable(variable.dims, _numbers(variable, name, request))
         columns[name] = numbers.set_dims(sizes).values.ravel()
 
     def locate(row: int) -> str:
         index = np.unravel_index(row, tuple(sizes.values()))
         return "index " + ", ".join(f"{i} of {d}" for d, i in zip(sizes, index, strict=True))
 
-    return Table(
-        source,
-        {name: columns[name] for name in coordinates},
-        {name: columns[name] for name in request.quantities if name in columns},
-        locate,
-    )
+    return Table.of(columns, request, locate)
 
 
-def _numbers(variable: xr.Variable, label: str) -> np.ndarray:
-    if variable.dtype.kind in "mM":
-        raise InputError(f"{label} holds dates or durations. Give numbers in the equation's units.")
+def _numbers(variable: xr.Variable, name: str, request: Request) -> np.ndarray:
+    label, kind = f"{request.source}: {name}", variable.dtype.kind
+    if name == "t" and kind in "mM":
+        values = variable.values
+        return values.astype("datetime64[ns]") if kind == "M" else values / np.timedelta64(1, "s")
+    if name == "t" and kind in "OSUT" and variable.size:
+        cells, index = np.unique(variable.values.astype(object).astype(str), return_inverse=True)
+        if STAMP.match(cells[0]):
+            return parse_stamps(cells.tolist(), label)[index].reshape(variable.shape)
     require(
-        variable.dtype.kind in "fiu",
+        kind in "fiu",
         f"{label} holds {variable.dtype}, not real numbers. Save it as floating point.",
     )
     if " since " in (units := str(variable.attrs.get("units", ""))):
         logger.warning("%s is taken as stored, in %r.", label, units)
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    variable = xr.conventions.decode_cf_variable(name, variable.to_base_variable(), **options)
     numbers = variable.values.astype(np.float64)
-    numbers[numbers == _NETCDF_FILL] = np.nan
-    return numbers
+    if name not in request.coordinates:
+        numbers[_is_invalid(numbers, variable)] = np.nan
+    return np.where(numbers == _NETCDF_FILL, np.nan, numbers)
+
+
+def _is_invalid(numbers: np.ndarray, variable: xr.Variable) -> np.ndarray:
+    """The readings that CF calls missing and xarray does not: out of range, or never written."""
+    packing, limits = variable.encoding, variable.attrs
+    dtype = np.dtype(packing.get("dtype", variable.dtype))
+    packed = (numbers - packing.get("add_offset", 0)) / packing.get("scale_factor", 1)
+    packed = packed.round() if dtype.kind in "iu" else packed
+    lower, upper = limits.get("valid_range", (limits.get("valid_min"), limits.get("valid_max")))
+    unwritten = _INTEGER_FILLS.get(dtype.str[1:], _NETCDF_FILL)
+    invalid = (packed == float(unwritten)) & (packing.get("_FillValue") is None)
+    for limit, is_beyond in ((lower, np.less), (upper, np.greater)):
+        if limit is not None:
+            # Limits are in the packed units, unless their type shows otherwise.
+            unpacked = dtype.kind in "iu" and np.asarray(limit).dtype.kind == "f"
+            invalid |= is_beyond(numbers if unpacked else packed, limit)
+    return invalid

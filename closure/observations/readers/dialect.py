@@ -4,12 +4,16 @@ import codecs
 import csv
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
+from itertools import chain, takewhile
+from pathlib import Path
 
-from closure.errors import require
-from closure.observations.readers.names import Request
+from closure.errors import InputError, require
+from closure.observations.readers.headers import TECPLOT_RECORD, openfoam_header, tecplot_header
+from closure.observations.readers.names import LABVIEW_TIME, Request, listing
 from closure.observations.readers.numbers import is_number
+from closure.observations.readers.positions import in_file_name, stated
+from closure.observations.readers.stamps import INNER_SPACE, STAMP
 
 # None stands for any run of spaces and tabs.
 _DELIMITERS = (";", ",", "\t", "|", None)
@@ -25,8 +29,11 @@ COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|!|//|```)+")
 BLANK = " \t\n,;|\"'\x1a\u00a0\ufeff"
 _MAX_TITLE_LINES = 1000
 _MAX_UNIT_LINES = 2
+_ROWS_SURVEYED = 100
+# A line of the header that LabVIEW writes above each segment.
+_SEGMENT = re.compile(r"[A-Z*][\w*]*(\t|,|$)")
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+)')
-_SPACED_UNIT = re.compile(r"\s+(\([^()]*\)|\[[^\[\]]*\])")
+_SPACED_UNIT = re.compile(r"\s+(\([^()=]*\)|\[[^\[\]=]*\])")
 _PADDED_QUOTE = re.compile(r'" +(?=[,;|\t]|$)')
 
 
@@ -55,7 +62,11 @@ def split(line: str, delimiter: str | None, following: Iterable[str] = ()) -> li
     return next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
 
 
-@dataclass(frozen=True)
+class NoHeader(InputError):
+    """Text in which no line names a column of ours."""
+
+
+@dataclass(frozen=True, eq=False)
 class Dialect:
     """How to read the rows of a text file.
 
@@ -64,12 +75,54 @@ class Dialect:
         places: the column of each of our names.
         delimiter: what separates the cells of a row; None is any whitespace.
         skipped: the number of lines above the first row.
+        constants: the coordinates that have no column, but stand in a title or the file's name.
+        asides: matches the lines that the program which wrote it puts between the rows.
+        stamped: whether the times are time stamps.
+        vectors: whether cells are grouped in brackets, as OpenFOAM's vectors are.
     """
 
     header: list[str]
     places: dict[str, int]
     delimiter: str | None
     skipped: int
+    constants: dict[str, float]
+    asides: re.Pattern[str] | None
+    stamped: bool
+    vectors: bool
+
+    @property
+    def fewest_cells(self) -> int:
+        """The cells that a row must have."""
+        return _fewest_cells(self.header)
+
+    def below(self, line: str, row: list[str] | None, request: Request, number: int) -> "Dialect":
+        """The dialect below a later header. A comment is one only if it fits the next `row`."""
+        header = later_header(line, request)
+        if header == self.header[-len(header) :] and not any(self.header[: -len(header)]):
+            return self
+        if row is not None and (len(row) < len(header) or "".join(row[len(header) :]).strip(BLANK)):
+            return self
+        where = f", line {number}"
+        places = request.match(header, where, self.constants)
+        require(
+            request.layout(places) == request.layout(self.places),
+            f"{request.source}{where}: the header changes to {listing(header)}, which places the "
+            "readings in another way. Keep the parts in separate files.",
+        )
+        return replace(self, header=header, places=places)
+
+
+def _fewest_cells(header: list[str]) -> int:
+    """A last column of comments may be left out, as LabVIEW does."""
+    return len(header) - (header[-1].lower() in ("comment", "comments", "note", "notes"))
+
+
+def later_header(line: str, request: Request) -> list[str]:
+    """The names in `line` if it is a header, as files that were joined have several; else none."""
+    names = max(_readings_as_header(line), key=lambda names: len(request.candidates(names)))
+    found = request.candidates(names)
+    complete = not request.missing(found) or len(found) == len(names) > 1
+    return names if complete and request.has_readings(names) else []
 
 
 def detect_dialect(lines: Sequence[str], request: Request) -> Dialect:
@@ -78,45 +131,84 @@ def detect_dialect(lines: Sequence[str], request: Request) -> Dialect:
     The header is the line above the first row that names the most columns, so titles may stand
     above it and units below it, and it may itself be a comment, as `numpy.savetxt` writes it.
     """
-    require(
-        any(line.strip() for line in lines),
-        f"{request.source} is empty. It needs a header such as {','.join(request.names[:4])} "
-        "and one row per reading.",
-    )
-    header, header_line = _find_header(lines, request)
-    places = request.match(header, f", line {header_line + 1}")
+    if not any(line.strip() for line in lines):
+        raise NoHeader(
+            f"{request.source} is empty. It needs a header such as {','.join(request.names[:4])} "
+            "and one row per reading."
+        )
+    probes, tecplot = openfoam_header(lines, request), tecplot_header(lines)
+    header, header_line = probes or tecplot or _find_header(lines, request)
+    asides = TECPLOT_RECORD if tecplot else _SEGMENT if LABVIEW_TIME in header[:1] else None
     skipped = header_line + 1
-    below = (
+    below = [
         (number, line)
-        for number, line in enumerate(lines[skipped:], start=skipped)
-        if line.strip(BLANK) and not COMMENT.match(line)
+        for number, line in enumerate(lines[skipped : skipped + _MAX_TITLE_LINES], start=skipped)
+        if line.strip(BLANK) and not COMMENT.match(line) and not (asides and asides.match(line))
+    ]
+    titles = [*lines[:header_line], *lines[skipped : below[0][0] if below else skipped]]
+    constants = _constants(titles, header, request)
+    places = request.match(header, f", line {header_line + 1}", constants)
+    rows = [INNER_SPACE.sub(r"\1T", line) for _, line in below]
+    if _has_row_names(rows, len(header), places):
+        header, places = ["", *header], {name: place + 1 for name, place in places.items()}
+    units = len(
+        list(takewhile(lambda row: _is_units(row, places, request), rows[:_MAX_UNIT_LINES]))
     )
-    row = lines[header_line]
-    for count, (number, row) in enumerate(below):
-        if count == _MAX_UNIT_LINES or not _is_units(row, places, request):
-            break
-        skipped = number + 1
-    return Dialect(header, places, _delimiter(row, len(header), places.values()), skipped)
+    if units:
+        skipped = below[units - 1][0] + 1
+    row = rows[min(units, len(rows) - 1)] if rows else lines[header_line]
+    delimiter = None if probes else _delimiter(row, len(header), places.values())
+    times = _cells(row, delimiter)[places["t"] :] if "t" in places else []
+    stamped = bool(times and STAMP.match(times[0]))
+    return Dialect(header, places, delimiter, skipped, constants, asides, stamped, bool(probes))
+
+
+def _constants(titles: Sequence[str], header: list[str], request: Request) -> dict[str, float]:
+    """The coordinates that `header` lacks, as far as the titles or the file's name give them."""
+    missing = request.missing(request.candidates(header)) if request.by_run else []
+    constants = in_file_name(Path(request.source), missing)
+    for line in titles:
+        constants |= stated(line, missing)
+    return constants
 
 
 def _find_header(lines: Sequence[str], request: Request) -> tuple[list[str], int]:
     header: list[str] = []
     best, header_line = 0, 0
     for number, line in enumerate(lines[:_MAX_TITLE_LINES]):
-        if best > len(request.coordinates) - len(request.optional) and _is_row(line, len(header)):
-            break
+        if best > 1 and _is_row(line, _fewest_cells(header)):
+            titles = [*lines[:header_line], *lines[header_line + 1 : number][:_ROWS_SURVEYED]]
+            missing = request.missing(request.candidates(header))
+            given = _constants(titles, header, request)
+            if request.has_readings(header) and len(given) == len(missing):
+                break
         for names in _readings_as_header(line):
             score = len(request.candidates(names))
-            if score > best or (score == best > 0 and number > header_line):
+            tie = score == best > 0 and number > header_line and best > 1
+            if score > best or tie or (score == best == 1 and len(names) > len(header)):
                 header, best, header_line = names, score, number
-    first = next(line.strip() for line in lines if line.strip())
-    require(
-        best > 0,
-        f"{request.source} has no header with the columns {', '.join(request.names)}; it "
-        f"starts with {first[:60]!r}. Add a header line above the numbers, or map other "
-        f"names with columns={{{request.names[0]}: its name, …}}.",
-    )
+    if not best:
+        first = next(line.strip() for line in lines if line.strip())
+        raise NoHeader(
+            f"{request.source} has no header with the columns {', '.join(request.names)}; it "
+            f"starts with {first[:60]!r}. Add a header line above the numbers, or map other "
+            f"names with columns={{{request.names[0]}: its name, …}}."
+        )
     return header, header_line
+
+
+def _has_row_names(rows: Sequence[str], width: int, places: dict[str, int]) -> bool:
+    """Whether each row starts with a name that has no header, as R's `write.table` gives it."""
+    for delimiter in _DELIMITERS if rows else ():
+        table = [_cells(row, delimiter) for row in rows[:_ROWS_SURVEYED]]
+        if all(len(cells) == width + 1 for cells in table):
+            names = [cells[0] for cells in table]
+            quoted = all(row[0] == '"' and row.rstrip()[-1] not in '",;|' for row in rows[:2])
+            # A table with a column per sensor may count its times so.
+            counted = "x" in places and names == [str(i + 1) for i in range(max(len(names), 3))]
+            distinct = len(set(names)) == len(names) and not STAMP.match(names[0])
+            return distinct and any(cells[-1] for cells in table) and (quoted or counted)
+    return False
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
@@ -128,7 +220,8 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 def _readings_as_header(line: str) -> Iterable[list[str]]:
     if comment := COMMENT.match(line):
-        line = re.sub(r"^\s*(columns|fields)\s*[:=]", "", line[comment.end() :], flags=re.I)
+        line = line[comment.end() :]
+    line = re.sub(r"^\W*(columns|fields|variables)\s*[:=]", "", line, flags=re.I)
     for delimiter in _DELIMITERS:
         names = _cells(line if delimiter else _SPACED_UNIT.sub("", line), delimiter)
         while names and not names[-1]:
@@ -136,17 +229,21 @@ def _readings_as_header(line: str) -> Iterable[list[str]]:
         yield names
 
 
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or bool(STAMP.match(cell))
+
+
 def _is_row(line: str, width: int) -> bool:
     splits = (_cells(line, delimiter) for delimiter in _DELIMITERS)
     return not COMMENT.match(line) and any(
-        len(cells) >= width and sum(map(is_number, cells)) > 1 for cells in splits
+        len(cells) >= width and sum(map(_is_value, cells)) > 1 for cells in splits
     )
 
 
 def _is_units(line: str, places: dict[str, int], request: Request) -> bool:
     """Whether `line` has no number under our columns, but for a quantity's unit 1."""
     return not any(
-        is_number(cells[place]) and (name in request.coordinates or cells[place] != "1")
+        _is_value(cells[place]) and (name in request.coordinates or cells[place] != "1")
         for cells in (_cells(line, delimiter) for delimiter in _DELIMITERS)
         for name, place in places.items()
         if place < len(cells)
@@ -159,7 +256,7 @@ def _delimiter(row: str, width: int, places: Iterable[int]) -> str | None:
 
     def merit(delimiter: str | None) -> tuple[bool, int]:
         cells = _cells(row, delimiter)
-        numbers = sum(is_number(cells[i]) for i in wanted if i < len(cells))
+        numbers = sum(_is_value(cells[i]) for i in wanted if i < len(cells))
         return len(cells) >= width and not any(cells[width:]) and numbers > 0, numbers
 
     return max(_DELIMITERS, key=merit)

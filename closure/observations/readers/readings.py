@@ -1,5 +1,6 @@
 """Arranges a table of readings by time, quantity and sensor."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,17 +11,32 @@ from closure.observations.readers.names import Request
 from closure.observations.readers.table import MAX_NUMBERS, Table
 from closure.observations.records import Observations
 
+logger = logging.getLogger(__name__)
+
 # An end of the domain that was saved with six digits may land this far outside it.
 END_TOLERANCE = 5e-6
+# The years 2000 to 2050, as spreadsheets count days.
+_SERIAL_DAYS = (36526, 54789)
 
 Domain = Sequence[Sequence[float]]
 
 
 def arrange(table: Table, request: Request, domain: Domain | None) -> Observations:
     """The rows of one run as an array (frame, quantity, sensor)."""
-    axes = request.coordinates[1:]
+    table, axes = table.in_seconds(), request.axes
     if domain is not None:
         table = _confined(table, axes, domain)
+    if (
+        _SERIAL_DAYS[0]
+        < table.coordinates["t"].min()
+        < table.coordinates["t"].max()
+        < _SERIAL_DAYS[1]
+    ):
+        logger.warning(
+            "%s: t is taken as it stands, but may be a spreadsheet's dates, counted in days. If "
+            "so, save them as 2024-12-31 23:59:59, which is read in seconds.",
+            table.source,
+        )
     names = tuple(name for name in request.quantities if name in table.values)
     times, frame = table.distinct(["t"])
     positions, sensor = table.distinct(axes)

@@ -1,24 +1,30 @@
 """Finds the shots of an experiment in files, folders and arrays, and reads them one by one."""
 
 import glob
+import logging
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import combinations, takewhile
+from itertools import combinations, permutations, takewhile
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from closure.errors import InputError, require
-from closure.observations.readers.formats import Source, describe, is_zarr, only_run, open_runs
+from closure.observations.readers.formats import Source, describe, is_zarr, open_runs
+from closure.observations.readers.headers import OtherField
 from closure.observations.readers.names import Request, in_order_of_name, is_of_medium, listing
+from closure.observations.readers.numbers import is_number
 from closure.observations.readers.readings import Domain, arrange
-from closure.observations.readers.table import Runs, Table, joined
+from closure.observations.readers.table import Runs, Table, joined, only_run
 from closure.observations.records import Observations
 
-Sources = Source | Sequence[Source]
+logger = logging.getLogger(__name__)
+
+Sources: TypeAlias = Source | Sequence[Source]
 
 # What lies beside measurements: hidden files, editors' copies, notes, scripts and pictures.
 _NOT_DATA = re.compile(
@@ -26,6 +32,7 @@ _NOT_DATA = re.compile(
     r"|.*\.(md|rst|pdf|docx?|html|png|jpe?g|svg|json|ya?ml|toml|ini|py|ipynb|m|sh|bak|lock)",
     re.IGNORECASE,
 )
+_RESTART = "restart"
 _WILDCARD = re.compile(r"[*?[]")
 
 
@@ -100,14 +107,16 @@ def read_observations(
     (3, 1, 2)
     """
     shots = list_shots(source, quantities, dimensions, columns, domain)
-    return only_run({shot.name: shot for shot in shots}, source).read()
+    return only_run({shot.name: shot for shot in shots}, describe(source)).read()
 
 
 def _find_runs(source: Sources, request: Request) -> Runs:
     members = _members(source)
-    if isinstance(members, dict):
-        return _gather(members, source, request)
-    return open_runs(members, request)
+    runs = _gather(members, request) if isinstance(members, dict) else open_runs(members, request)
+    is_folder = isinstance(members, dict) and os.path.isdir(describe(source))
+    if len(runs) > 1 and _is_one_shot(runs, describe(source) if is_folder else None):
+        return {"": lambda: joined([read() for read in runs.values()], describe(source))}
+    return runs
 
 
 def _members(source: Sources) -> dict[str, Source] | Source:
@@ -144,51 +153,83 @@ def _named(sources: Sequence[Source]) -> dict[str, Source]:
     raise InputError("The list of observations names a file twice. Name each once.")
 
 
-def _gather(members: Mapping[str, Source], source: Sources, request: Request) -> Runs:
+def _gather(members: Mapping[str, Source], request: Request) -> Runs:
     """The runs of several sources. One that cannot be opened is a run that fails when read."""
+    request = replace(request, partial=len(members) > 1)
 
     def reopen(member: Source) -> Table:
-        return only_run(_find_runs(member, request), member)()
+        return only_run(_find_runs(member, request), describe(member))()
 
     runs: Runs = {}
+    others: dict[str, OtherField] = {}
     for name in in_order_of_name(members):
         try:
             found = _find_runs(members[name], request)
+        except OtherField as error:
+            others[name] = error
+            continue
         except InputError:
             found = {}
         if found and "" not in found:
             runs |= {f"{name}/{label}": read for label, read in found.items()}
         else:
             runs[name] = partial(reopen, members[name])
-    if runs.keys() == members.keys() and len(runs) > 1 and _is_one_shot(runs, source):
-        return {"": lambda: joined([read() for read in runs.values()], describe(source))}
+    if not runs:
+        raise next(iter(others.values()))
+    if others:
+        logger.warning("Ignoring the probes of %s.", listing(list(others)))
     return runs
 
 
-def _is_one_shot(runs: Runs, source: Sources) -> bool:
-    """Whether the files are parts of one record. Of a set of shots, only two are read."""
-    wholes: dict[str, set[str]] = {}  # the quantities of files with several times and positions
-    parts: dict[str, set[str]] = {}
+def _is_one_shot(runs: Runs, folder: str | None) -> bool:
+    """Whether `runs` are the parts of one record. Of a set of shots, only two are read.
+
+    Parts complement each other: no two give one quantity for the same probe, the same instant,
+    the same restart of a solver, or the whole record. A `folder` that mixes parts and shots is
+    refused, since nothing else says which it is.
+    """
+    seen: dict[str, tuple[tuple | None, set[str]]] = {}
     for name, read in runs.items():
         try:
             table = read()
         except InputError:
             continue
-        held = {quantity for quantity in table.values if not is_of_medium(quantity)}
-        times, *axes = (np.ptp(column) > 0 for column in table.coordinates.values())
-        (wholes if times and any(axes) else parts)[name] = held
-        if any(held & other for key, other in wholes.items() if key != name and name in wholes):
-            rivals = [(a, b) for a, b in combinations(wholes, 2) if not wholes[a] & wholes[b]]
+        extent, held = _extent(table, name), {q for q in table.values if not is_of_medium(q)}
+        if any(extent == other and held & theirs for other, theirs in seen.values()):
+            # Shots, unless those before were parts: m0 and m1 of one shot, then m0 of the next.
+            rivals = [(a, b) for a, b in combinations(seen, 2) if seen[a][0] is seen[b][0] is None]
             break
+        seen[name] = extent, held
     else:
-        rivals = [(a, b) for a in wholes for b in parts if wholes[a] & parts[b]]
+        rivals = [
+            (a, b)
+            for a, b in permutations(seen, 2)
+            if seen[a][0] is None and seen[a][1] & seen[b][1]
+        ]
         if not rivals:
-            return len(wholes) + len(parts) > 1
-    is_folder = isinstance(source, str | os.PathLike) and os.path.isdir(describe(source))
-    if rivals and is_folder:
+            return len(seen) > 1
+        # A shot's number may happen to be its first time.
+        rivals = [(a, b) for a, b in rivals if _RESTART not in (seen[b][0] or ())]
+    if rivals and folder:
         raise InputError(
-            f"{source} may hold one shot or several: {listing(rivals[0])} differ in kind. If each "
-            f"file is a shot, give the pattern '{Path(describe(source)) / '*'}'. Otherwise give "
-            "each shot a folder, with one file per probe or one per quantity."
+            f"{folder} may hold one shot or several: {listing(rivals[0])} differ in kind. If each "
+            f"file is a shot, give the pattern '{Path(folder) / '*'}'. Otherwise give each shot a "
+            "folder, with one file per probe or one per quantity."
         )
     return False
+
+
+def _extent(table: Table, name: str) -> tuple | None:
+    """The one position, instant or restart that `table` covers, or None for a whole record."""
+    t, *axes = table.coordinates.values()
+    if all(x.min() == x.max() for x in axes):
+        return "position", *(x[0] for x in axes)
+    if t.min() == t.max():
+        return "instant", t[0]
+    # OpenFOAM names a folder after the time at which it started or restarted.
+    name = name.partition("/")[0]
+    if t.dtype.kind == "f" and is_number(name) and name in Path(table.source).parts:
+        first, second = np.unique(t)[:2]
+        if 0 <= first - float(name) <= 1.5 * (second - first):
+            return _RESTART, first
+    return None

@@ -1,15 +1,20 @@
 """The form that every reader produces: columns of numbers that remember where they came from."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from closure.errors import InputError, require
+from closure.observations.readers.names import Request, listing
+from closure.observations.readers.positions import parse_probe
 
 MAX_NUMBERS = 150_000_000
 ROUND_OFF = 1e-12
+
+T = TypeVar("T")
 
 
 def require_within_limit(source: str, count: int, what: str) -> None:
@@ -37,6 +42,47 @@ class Table:
     values: dict[str, np.ndarray]
     locate: Callable[[int], str]
 
+    @classmethod
+    def of(
+        cls, columns: Mapping[str, np.ndarray], request: Request, locate: Callable[[int], str]
+    ) -> "Table":
+        """The table of `columns`, which are under our names, in our order."""
+        coordinates = {name: columns[name] for name in request.coordinates if name in columns}
+        order = [*request.quantities, *(name for name in columns if "@" in name)]
+        return cls(
+            request.source, coordinates, {n: columns[n] for n in order if n in columns}, locate
+        )
+
+    def by_sensor(self, axes: Sequence[str]) -> "Table":
+        """With a row per time and position, if it had columns such as "m0@0.5"."""
+        probes = {name: parse_probe(name, axes) for name in self.values if "@" in name}
+        common = {name: data for name, data in self.values.items() if name not in probes}
+        sensors: dict[tuple[float, ...], dict[str, np.ndarray]] = {}
+        for name, probe in probes.items():
+            assert probe
+            sensors.setdefault(probe.position, dict(common))[probe.label] = self.values[name]
+        tables = [
+            replace(
+                self,
+                coordinates=self.coordinates
+                | {axis: np.broadcast_to(x, len(self)) for axis, x in zip(axes, at, strict=True)},
+                values=values,
+            )
+            for at, values in sensors.items()
+        ]
+        return joined(tables, self.source) if tables else self
+
+    def in_seconds(self) -> "Table":
+        """With any time stamps as seconds from the first."""
+        t = self.coordinates.get("t")
+        if t is None or t.dtype.kind != "M":
+            return self
+        seconds = (t - t.min()) / np.timedelta64(1, "s")
+        return replace(self, coordinates=self.coordinates | {"t": seconds})
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values.values())))
+
     def refuse(self, bad: np.ndarray, column: str, problem: str) -> None:
         """Raise an `InputError` about the first row that `bad` marks, if there is one."""
         if bad.any():
@@ -60,7 +106,9 @@ class Table:
             self.refuse(
                 measured & ~np.isfinite(data),
                 name,
-                "is missing or not finite. Fill it in, or delete the row.",
+                "is not a time stamp. Write it as 2024-12-31 23:59:59, or delete the row."
+                if data.dtype.kind == "M"
+                else "is missing or not finite. Fill it in, or delete the row.",
             )
         table = Table(self.source, self.coordinates, values, self.locate)
         return table if measured.all() else table.take(np.flatnonzero(measured))
@@ -123,10 +171,24 @@ class Table:
 Runs = dict[str, Callable[[], Table]]
 
 
+def only_run(runs: Mapping[str, T], source: str) -> T:
+    """The one value of `runs`."""
+    require(
+        len(runs) == 1,
+        f"{source} holds {len(runs)} runs: {listing(list(runs))}. Select a single run, or read "
+        "them all with list_shots.",
+    )
+    return next(iter(runs.values()))
+
+
 def joined(tables: Sequence[Table], source: str) -> Table:
     """The rows of all `tables`, with NaN for a quantity that one of them lacks."""
-    sizes = [len(next(iter(table.values.values()))) for table in tables]
-    starts = np.cumsum([0, *sizes])
+    require(
+        len({data.dtype.kind for table in tables for data in [*table.coordinates.values()][:1]})
+        == 1,
+        f"{source}: some files give time stamps and others numbers. Give all the same clock.",
+    )
+    starts = np.cumsum([0, *map(len, tables)])
     names = dict.fromkeys(name for table in tables for name in table.values)
     axes = list(tables[0].coordinates)
     require_within_limit(source, starts[-1] * (len(names) + len(axes)), "its rows")

@@ -3,11 +3,13 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cache
-from itertools import islice
-from pathlib import Path
-from typing import TextIO
+from itertools import groupby, islice
+from operator import itemgetter
+from typing import IO
 
 import numpy as np
 
@@ -18,10 +20,14 @@ from closure.observations.readers.dialect import (
     Dialect,
     detect_dialect,
     detect_encoding,
+    later_header,
     split,
 )
+from closure.observations.readers.headers import require_points
 from closure.observations.readers.names import RUN, Request
 from closure.observations.readers.numbers import NumberParser, is_number, run_label
+from closure.observations.readers.positions import stated
+from closure.observations.readers.stamps import INNER_SPACE, parse_stamps
 from closure.observations.readers.table import Runs, Table, require_within_limit
 
 MAX_TEXT_BYTES = 4 * 2**30
@@ -29,114 +35,176 @@ _HEAD_SIZE = 2**18
 _BLOCK_ROWS = 4096
 _NUMBER_STARTS = frozenset("0123456789+-.")
 _TRAILING_COMMENT = re.compile(r"\s+#(\s[^\"]*|[a-z][^\",;\t]*)$")
+_NO_BRACKETS = str.maketrans("()", "  ")
+
+# A row's line number, its cells, and how to read them.
+Row = tuple[int, list[str], Dialect]
 
 
-def read_text(path: Path, request: Request) -> Runs:
-    """The requested columns of a CSV, TSV or whitespace-separated file."""
-    size = path.stat().st_size
-    require(
-        size <= MAX_TEXT_BYTES,
-        f"{path} is {size / 2**30:.1f} GiB, above the limit of {MAX_TEXT_BYTES // 2**30} GiB for "
-        "text. Keep fewer times or sensors, or split the record into several files.",
-    )
-    with path.open("rb") as raw:
+def read_text(open_bytes: Callable[[], IO[bytes]], request: Request) -> Runs:
+    """The requested columns of a CSV, TSV or whitespace-separated file.
+
+    Only its head is read at once, unless a column `run` must be searched for the runs.
+    """
+    with open_bytes() as raw:
         encoding = detect_encoding(raw.read(_HEAD_SIZE))
-    with path.open(encoding=encoding, errors="replace") as file:
+
+    def open_text() -> IO[str]:
+        return io.TextIOWrapper(open_bytes(), encoding, errors="replace")
+
+    with open_text() as file:
         head = file.read(_HEAD_SIZE)
-        require(
-            "\0" not in head,
-            f"{path} is not text, NetCDF, zarr or .npz, or it is damaged. Save it as CSV.",
-        )
+    require(
+        "\0" not in head,
+        f"{request.source} is not text, nor any format that is known, or it is damaged. Unpack it "
+        "if it is compressed, or save it as CSV.",
+    )
     dialect = detect_dialect(io.StringIO(head).readlines(), request)
 
     def parse() -> Runs:
         request.report_unused(dialect.header, dialect.places)
-        with path.open(encoding=encoding, errors="replace") as file:
-            capacity = 1
-            while text := file.read(2**22):
-                capacity += text.count("\n")
-                require_within_limit(
-                    request.source, capacity * len(dialect.places), f"its first {capacity:,} rows"
-                )
-            file.seek(0)
-            return _parse(file, dialect, request, capacity)
+        with open_text() as file:
+            columns = _Columns(request, dialect, _count_lines(file, dialect, request.source))
+        with open_text() as file:
+            return columns.filled(_rows(file, dialect, request, columns.refuse))
 
     return parse() if RUN in dialect.places else {"": lambda: parse()[""]()}
 
 
-def _parse(file: TextIO, dialect: Dialect, request: Request, capacity: int) -> Runs:
-    parser = NumberParser(request.source, dialect.delimiter)
-    places = dict(dialect.places)
-    run = places.pop(RUN, None)
-    columns = {name: np.empty(capacity) for name in places}
-    line_numbers, run_index = np.empty((2, capacity), dtype=np.int32)
-    labels: dict[str, int] = {}
-    faults: dict[str, str] = {}
-    index_of = cache(lambda cell: labels.setdefault(run_label(cell), len(labels)))
-
-    def fail(cells: list[str], message: str) -> None:
-        """Refuse the run that a bad row belongs to, or else the file."""
-        if run is None or run >= len(cells):
-            raise InputError(message)
-        index_of(cells[run])
-        faults.setdefault(run_label(cells[run]), message)
-
-    rows, count = _rows(file, dialect, request.source, fail), 0
-    while block := list(islice(rows, _BLOCK_ROWS)):
+def _count_lines(file: IO[str], dialect: Dialect, source: str) -> int:
+    lines, size = 1, 0
+    while text := file.read(2**22):
+        lines, size = lines + text.count("\n"), size + len(text)
         require(
-            count + len(block) <= capacity,
-            f"{request.source} grew while it was read. Wait until it is complete.",
+            size <= MAX_TEXT_BYTES,
+            f"{source} is above the limit of {MAX_TEXT_BYTES // 2**30} GiB for text. Keep fewer "
+            "times or sensors, or split the record into several files.",
         )
-        lines = [line for line, _ in block]
-        filled = slice(count, count + len(block))
-        line_numbers[filled] = lines
-        for name, place in places.items():
-            cells = [row[place] for _, row in block]
-            columns[name][filled], refused = parser.convert(cells, lines, dialect.header[place])
-            for row, message in refused.items():
-                fail(block[row][1], message)
-        if run is not None:
-            run_index[filled] = [index_of(row[run]) for _, row in block]
-        count += len(block)
-    parser.finish()
-    table = Table(
-        request.source,
-        {name: columns[name][:count] for name in request.coordinates if name in columns},
-        {name: columns[name][:count] for name in request.quantities if name in columns},
-        lambda row: f"line {line_numbers[row]}",
-    )
-    return table.split(list(labels), run_index[:count], faults) if labels else {"": lambda: table}
+        require_within_limit(source, lines * len(dialect.places), f"its first {lines:,} rows")
+    return lines
+
+
+class _Columns:
+    """Turns rows into columns of numbers, and notes the runs that have a bad row."""
+
+    def __init__(self, request: Request, dialect: Dialect, capacity: int) -> None:
+        self._request, self._capacity, self._count = request, capacity, 0
+        self._parser = NumberParser(request.source, dialect.delimiter)
+        self._columns: dict[str, np.ndarray] = defaultdict(lambda: np.full(capacity, np.nan))
+        self._lines, self._runs = np.empty((2, capacity), dtype=np.int32)
+        self._labels: dict[str, int] = {}
+        self._faults: dict[str, str] = {}
+        # With time stamps, the column t holds each row's index among them.
+        self._stamps: dict[str, int] = {}
+        self._run_of = cache(lambda c: self._labels.setdefault(run_label(c), len(self._labels)))
+
+    def refuse(self, row: Row, message: str) -> None:
+        """Refuse the run that a bad row belongs to, or else the file."""
+        _, cells, dialect = row
+        place = dialect.places.get(RUN, len(cells))
+        require(place < len(cells), message)
+        self._run_of(cells[place])
+        self._faults.setdefault(run_label(cells[place]), message)
+
+    def filled(self, rows: Iterable[Row]) -> Runs:
+        """The runs that `rows` make."""
+        for _, section in groupby(rows, itemgetter(2)):
+            while block := list(islice(section, _BLOCK_ROWS)):
+                self._add(block, block[0][2])
+        self._parser.finish()
+        source, lines = self._request.source, self._lines
+        require(
+            self._count + len(self._faults) > 0,
+            f"{source} holds no readings. Check that the file was saved completely.",
+        )
+        columns = {name: column[: self._count] for name, column in self._columns.items()}
+        if self._stamps:
+            columns["t"] = parse_stamps(list(self._stamps), source)[columns["t"].astype(int)]
+        table = Table.of(columns, self._request, lambda row: f"line {lines[row]}")
+        if not self._labels:
+            return {"": lambda: table}
+        return table.split(list(self._labels), self._runs[: self._count], self._faults)
+
+    def _add(self, block: list[Row], dialect: Dialect) -> None:
+        filled = slice(self._count, self._count + len(block))
+        require(
+            filled.stop <= self._capacity,
+            f"{self._request.source} grew while it was read. Wait until it is complete.",
+        )
+        self._count = filled.stop
+        self._lines[filled] = lines = [row[0] for row in block]
+        for name, value in dialect.constants.items():
+            self._columns[name][filled] = value
+        for name, place in dialect.places.items():
+            cells = [row[1][place] for row in block]
+            if name == RUN:
+                self._runs[filled] = list(map(self._run_of, cells))
+            elif name == "t" and dialect.stamped:
+                stamps = self._stamps
+                self._columns[name][filled] = [stamps.setdefault(c, len(stamps)) for c in cells]
+            else:
+                values, refused = self._parser.convert(cells, lines, dialect.header[place])
+                self._columns[name][filled] = values
+                for row, message in refused.items():
+                    self.refuse(block[row], message)
 
 
 def _rows(
-    file: TextIO, dialect: Dialect, source: str, fail: Callable[[list[str], str], None]
-) -> Iterator[tuple[int, list[str]]]:
-    """Each row's line number and cells, without comments, blank rows and repeated headers."""
-    width, delimiter = len(dialect.header), dialect.delimiter
+    file: IO[str], dialect: Dialect, request: Request, refuse: Callable[[Row, str], None]
+) -> Iterator[Row]:
+    """The rows, without comments and blank lines. A later header holds from there on."""
+    source, announced = request.source, ""
     lines = islice(enumerate(file, start=1), dialect.skipped, None)
     following = (line for _, line in lines)
+    is_header = cache(lambda line: bool(later_header(line, request)))
     for number, line in lines:
-        usual = line[0] in _NUMBER_STARTS
-        if not usual and (not line.strip(BLANK) or _is_comment(line, number, dialect, source)):
-            continue
+        if line[0] not in _NUMBER_STARTS:
+            if not line.strip(BLANK):
+                continue
+            aside = dialect.asides and dialect.asides.match(line)
+            if aside or _is_comment(line, number, dialect, source):
+                if aside:
+                    require_points(line, f"{source}, line {number}")
+                if changed := stated(line, list(dialect.constants)):
+                    dialect = replace(dialect, constants=dialect.constants | changed)
+                announced = line if is_header(line) else announced
+                continue
         if "#" in line:
             line = _TRAILING_COMMENT.sub("", line)
+        if dialect.delimiter is None:
+            line = INNER_SPACE.sub(r"\1T", line) if dialect.stamped else line
+            line = line.translate(_NO_BRACKETS) if dialect.vectors else line
         try:
-            cells = split(line, delimiter, following)
+            cells = split(line, dialect.delimiter, following)
         except csv.Error:
             raise InputError(
                 f"{source}, line {number}: a quotation mark is unpaired. Close or delete it."
             ) from None
-        if not usual and [cell.strip(BLANK) for cell in cells[:width]] == dialect.header:
+        if line[0] not in _NUMBER_STARTS and not _has_number(cells, dialect) and is_header(line):
+            dialect = dialect.below(line, None, request, number)
             continue
+        if announced:
+            dialect, announced = dialect.below(announced, cells, request, number), ""
+        width = len(dialect.header)
+        if len(cells) == width - 1 == dialect.fewest_cells:
+            cells.append("")
         if len(cells) != width and (len(cells) < width or "".join(cells[width:]).strip(BLANK)):
-            fail(
-                cells,
+            refuse(
+                (number, cells, dialect),
                 f"{source}, line {number} has {len(cells)} cells, but the header has {width}: "
-                f"{line.strip()[:60]!r}. {_ragged_remedy(len(cells) < width, delimiter)}",
+                f"{line.strip()[:60]!r}. {_ragged_remedy(len(cells) < width, dialect.delimiter)}",
             )
             continue
-        yield number, cells
+        yield number, cells, dialect
+
+
+def _has_number(cells: list[str], dialect: Dialect) -> bool:
+    """Whether a cell that is no sensor's holds a number; a sensor's name may be one."""
+    return any(
+        is_number(cells[place])
+        for name, place in dialect.places.items()
+        if place < len(cells) and ("@" not in name or dialect.stamped)
+    )
 
 
 def _is_comment(line: str, number: int, dialect: Dialect, source: str) -> bool:

@@ -3,8 +3,10 @@
 import json
 
 import h5netcdf
+import h5py
 import numpy as np
 import pytest
+import scipy.io
 import xarray as xr
 import zarr
 
@@ -50,7 +52,34 @@ def save_plain_zarr(data, path):
         group.create_array(name, data=array)
 
 
+def save_hdf5(data, path, group="/"):
+    with h5py.File(path, "w") as file:
+        for name, array in arrays(data).items():
+            file[f"{group if name in NAMES else 'grid'}/{name}"] = array
+
+
+def save_matlab_73(data, path):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, array in arrays(data).items():
+            file[name] = np.atleast_2d(array).T
+            file[name].attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def save_parquet(data, path):
+    pytest.importorskip("pyarrow")
+    data.to_dataframe().convert_dtypes().to_parquet(path)
+
+
 WRITERS = {
+    "hdf5": save_hdf5,
+    "hdf5 groups": lambda data, path: save_hdf5(data, path, "fields/0000"),
+    "netcdf4 group": lambda data, path: data.to_netcdf(path, engine="h5netcdf", group="a/b"),
+    "matlab": lambda data, path: scipy.io.savemat(str(path), arrays(data), appendmat=False),
+    "matlab struct": lambda data, path: scipy.io.savemat(str(path), {"s": arrays(data)}, False),
+    "matlab 7.3": save_matlab_73,
+    "parquet": save_parquet,
     "netcdf3": lambda data, path: data.to_netcdf(path, engine="scipy"),
     "netcdf4": lambda data, path: data.to_netcdf(path, engine="h5netcdf"),
     "zarr2": lambda data, path: data.to_zarr(path, zarr_format=2),
@@ -103,11 +132,10 @@ def test_fill_values_are_missing_readings(tmp_path):
         (lambda d: d.expand_dims(sample=2), "holds 2 runs"),
         (lambda d: d.assign(rho=d.rho.isel(x=0, drop=True)), "at every position"),
         (lambda d: d.assign(rho=d.rho * 1j), "not real numbers"),
-        (lambda d: d.assign_coords(time=np.arange(4).astype("datetime64[s]")), "dates"),
         (lambda d: d.fillna(np.inf), "index 2 of time, 1 of x: rho_u = inf"),
         (lambda d: d.assign_coords(x=[0, 1, 1]), "conflicting duplicates"),
         (lambda d: d.isel(time=slice(0)), "no readings"),
-        (lambda d: d.to_dataframe(), "Cannot read a DataFrame"),
+        (lambda d: d.rho.values, "Cannot read a ndarray"),
     ],
 )
 def test_a_wrong_dataset_is_refused(change, message):
@@ -115,7 +143,7 @@ def test_a_wrong_dataset_is_refused(change, message):
         read_observations(change(gridded(1)), NAMES, 1)
 
 
-@pytest.mark.parametrize("writer", ["netcdf3", "netcdf4", "npz"])
+@pytest.mark.parametrize("writer", ["netcdf3", "netcdf4", "npz", "matlab", "parquet"])
 def test_a_truncated_file_is_refused(tmp_path, writer):
     path = tmp_path / "sensors"
     WRITERS[writer](gridded(2), path)
@@ -160,3 +188,58 @@ def test_huge_arrays_are_refused_without_loading_them(tmp_path):
     for name in ("a.nc", "a.zarr"):
         with pytest.raises(InputError, match="above the limit"):
             read_observations(tmp_path / name, NAMES, 1)
+
+
+def test_dates_and_durations_are_seconds_and_a_dataframe_is_a_table():
+    data = gridded(1)
+    durations = np.array([0, 100, 300, 350], "timedelta64[ms]")
+    dates = np.datetime64("2024-12-31T23:59:59.9") + durations
+    for time in (durations, dates, dates.astype(str)):
+        assert_holds(read_observations(data.assign_coords(time=time), NAMES), data)
+        assert_holds(read_observations(data.assign_coords(time=time).to_dataframe(), NAMES), data)
+
+
+@pytest.mark.parametrize(
+    ("bad", "attributes"),
+    [
+        (-32767, {}),
+        (-999, {"valid_range": np.array([0, 9000], "i2")}),
+        (-999, {"valid_min": np.int16(0)}),
+        (9001, {"valid_max": 10.0}),
+        (7, {"missing_value": np.int16(7)}),
+    ],
+)
+def test_what_cf_calls_missing_is_missing(tmp_path, bad, attributes):
+    packed = np.array([[0, 9000], [bad, 2500]], "i2")
+    rho = (("t", "x"), packed, {"scale_factor": 0.001, "add_offset": 1.0, **attributes})
+    raw = xr.Dataset({"rho": rho}, {"t": [0, 1], "x": [0, 1]})
+    raw.to_netcdf(tmp_path / "a.nc", engine="scipy")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(arrays(raw))
+        file["rho"].attrs.update(raw.rho.attrs)
+    for source in (*tmp_path.iterdir(), raw, xr.load_dataset(tmp_path / "a.nc")):
+        read = read_observations(source, NAMES).values[:, 0]
+        np.testing.assert_allclose(read, [[1, 10], [np.nan, 3.5]], rtol=1e-15)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("labelled", [True, False])
+@pytest.mark.parametrize(("fill", "expected"), [(0, 0), (-999, np.nan)])
+def test_zarrs_fill_is_missing_unless_it_is_zero(tmp_path, version, labelled, fill, expected):
+    group = zarr.open_group(tmp_path, mode="w", zarr_format=version)
+    for name, dims, data in [
+        ("t", "t", [0, 1]),
+        ("x", "x", [0, 2]),
+        ("rho", "tx", [[0, 1], [2, fill]]),
+    ]:
+        names = (
+            {"dimension_names": [*dims]}
+            if version == 3
+            else {"attributes": {"_ARRAY_DIMENSIONS": [*dims]}}
+        )
+        group.create_array(
+            name, data=np.array(data, float), fill_value=fill, **(names if labelled else {})
+        )
+    read = read_observations(tmp_path, NAMES)
+    assert read.times.tolist() == [0, 1]
+    np.testing.assert_array_equal(read.values[:, 0], [[0, 1], [2, expected]])

@@ -1,6 +1,8 @@
 """Many shots in folders, lists and single files, and one shot in many files."""
 
+import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -8,7 +10,7 @@ from closure.errors import InputError
 from closure.observations.readers import list_shots, read_observations
 
 NAMES = ("m0", "m1", "sigma_s")
-VALUES = np.random.default_rng(0).normal(size=(3, 4, 2, 5))
+VALUES = np.random.default_rng(0).normal(size=(3, 4, 2, 5)).round(9)
 SIGMA = np.array([0.5, 1.0, 2.0])
 RUNS = xr.Dataset(
     {
@@ -111,3 +113,28 @@ def test_nothing_to_read_is_refused(tmp_path):
     for source, message in [([], "empty"), (tmp_path / "*.csv", "No file"), (["a", "a"], "twice")]:
         with pytest.raises(InputError, match=message):
             list_shots(source, NAMES)
+
+
+def test_rows_without_a_run_are_not_a_shot():
+    unlabelled = list_shots(ROWS.assign(run=ROWS.run.where(ROWS.run > 2)), NAMES)[-1]
+    with pytest.raises(InputError, match="no entry under `run`"):
+        unlabelled.read()
+
+
+def test_groups_and_sheets_are_shots(tmp_path):
+    pytest.importorskip("python_calamine")
+    with h5py.File(tmp_path / "a.h5", "w") as file, pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        file.update(t=RUNS.t.values, x=RUNS.x.values)
+        pd.DataFrame({"notes": ["three shots"]}).to_excel(book, sheet_name="about")
+        for run, rows in ROWS.groupby("run"):
+            file.update({f"s{run}/{name}": RUNS[name].sel(run=run).values for name in NAMES})
+            rows.drop(columns="run").to_excel(book, sheet_name=f"s{run}", startrow=2, startcol=1)
+    for path in tmp_path.iterdir():
+        assert_shots(list_shots(path, NAMES), ["s2", "s9", "s10"])
+
+
+def test_numbered_folders_are_not_taken_for_restarts(tmp_path):
+    for name in "01":
+        (tmp_path / name).mkdir()
+        FIRST.to_csv(tmp_path / name / "sensors.csv")
+    assert len(list_shots(tmp_path, NAMES)) == 2

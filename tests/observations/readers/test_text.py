@@ -1,5 +1,8 @@
 """Text files as people save them."""
 
+import bz2
+import gzip
+import lzma
 import re
 
 import numpy as np
@@ -38,6 +41,7 @@ SPELLINGS = {
         encoding: ("Messung bei 20 °C\n" + CLEAN).encode(encoding)
         for encoding in ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
     },
+    **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
     "bom": CLEAN.encode("utf-8-sig"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -129,7 +133,12 @@ def test_rows_that_complete_each_other_are_merged(save):
         ("t,x,m0\nnoon,left,5\n0,1,2\n", "line 2, column t: 'noon'"),
         ("t,x,m0\n0,0,1_0\n", "'1_0' is not a number"),
         ("m0,t,x\n1,0,0\n#DIV/0!,0,1\n", "line 3, column m0"),
-        ("t,x,m0\n2024-01-01,0,1\n", "line 2, column t"),
+        ("t,x,m0\n2024-01-01,0,1\n5,0,1\n", "line 3: t is not a time stamp"),
+        ("t,x,m0\n01/02/2024,0,1\n01/03/2024,0,1\n", "day or the month"),
+        ("t,x,m0\n23:59:59,0,1\n00:00:00,0,1\n", "midnight"),
+        ("t,m0_1,m0_2\n0,1,2\n", "If each column is a sensor"),
+        ("t,m0 x=0,m1\n0,1,2\n", "'m1' has no position"),
+        ("VARIABLES=t,x,m0\nZONE I=3,\n F=BLOCK\n0 0 0\n0 .5 1\n1 2 3\n", "DATAPACKING=POINT"),
         ("t,x,m0,m1\n0,0,1,2\n0,1,1", "line 3 has 3 cells.*cut short"),
         ("t,x,m0\n0,0,1\n0,1,1,5\n", "line 3 has 4 cells.*semicolons"),
         ("t x m0 m1\n0 0 1\n", "line 2 has 3 cells.*NaN"),
@@ -137,7 +146,7 @@ def test_rows_that_complete_each_other_are_merged(save):
         ("t;x;m0\n0;0,5;1.234\n", r"mixes decimal marks: '1.234' \(line 2"),
         ("t\tx\tm0\n0\t1\t1,234\n", "may be a decimal mark or separate thousands"),
         ("id,t,x,m0\n#1,0,0,1\nb,0,1,1\n", "line 2 may be a comment"),
-        ("t,x,m0\n0,0,1\n0,1,1\nt,m0,x\n1,1,1\n", "line 4, column t"),
+        ("t,x,m0\n0,0,1\n0,1,1\nt,m0,pos\n1,1,1\n", "line 4, column t"),
         ("t,x,m0\n0,0,\n0,0.5,1\n0,1.5,1\n", r"line 4: x = 1.5 is outside the domain \[0, 1\]"),
         (b"\x1f\x8b\x08\x00", "compressed"),
         (bytes(range(256)), "not text"),
