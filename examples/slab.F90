@@ -13,7 +13,7 @@ program slab
   implicit none
   integer, parameter :: n = closure_order, ghosts = 3
   integer :: cells, periodic, status, i, step, steps
-  real(dp) :: end_time, dt
+  real(dp) :: end_time, fastest, dt
   real(dp), allocatable, dimension(:) :: width, sigma_s, sigma_a, source, closing
   real(dp), allocatable, dimension(:, :) :: m, stage, padded, gradient, rate
 #ifndef POINTWISE
@@ -32,7 +32,10 @@ program slab
   read (*, *, iostat=status) (width(i), sigma_s(i), sigma_a(i), source(i), m(0, i), i=1, cells)
   if (status /= 0 .or. .not. all(width > 0 .and. sigma_s >= 0 .and. sigma_a >= 0)) &
     stop "Each cell needs: width (above 0), sigma_s, sigma_a (0 or more), source, m0."
-#ifndef POINTWISE
+#ifdef POINTWISE
+  fastest = max(1 / (0.7_dp * minval(width)), maxval(sigma_a + sigma_s))
+#else
+  fastest = 1 / (0.7_dp * minval(width)) + maxval(sigma_a + sigma_s) ! This closure damps short waves too.
   allocate (work(cells + 1))
   wall = merge(closure_periodic, closure_mirror, periodic /= 0)
   if (closure_setup(cells, width, sigma_s, sum(width) / merge(2, 1, periodic /= 0), wall, wall, work) /= 0) &
@@ -40,7 +43,7 @@ program slab
 #endif
 
   ! Shu and Osher's third-order steps.
-  steps = ceiling(end_time * maxval(max(1 / (0.7_dp * width), sigma_a + sigma_s)) - 1e-9_dp)
+  steps = ceiling(end_time * fastest - 1e-9_dp)
   dt = end_time / steps
   do step = 1, steps
     call tendency(m)

@@ -78,7 +78,7 @@ static void tendency(double *m)
 
 int main(void)
 {
-    double end, length = 0, fastest = 0, sigma_a;
+    double end, length = 0, light = 0, collisions = 0, sigma_a;
     if (scanf("%d %d %lf", &cells, &periodic, &end) != 3 || cells < GHOSTS || !(end > 0))
         fail("The first line must be: cells (3 or more), periodic (0 or 1), end time (above 0).");
     width = field(), sigma_s = field(), source = field(), closing = field();
@@ -95,9 +95,12 @@ int main(void)
             up[i * M + l] = (l < N) * (l + 1) / (2 * l + 1.0);
         }
         length += width[i];
-        fastest = fmax(fastest, fmax(1 / (0.7 * width[i]), sigma_a + sigma_s[i]));
+        light = fmax(light, 1 / (0.7 * width[i]));
+        collisions = fmax(collisions, sigma_a + sigma_s[i]);
     }
+    double fastest = fmax(light, collisions);
 #ifdef CLOSURE_POLES
+    fastest = light + collisions; /* This closure damps short waves too. */
     int wall = periodic ? CLOSURE_PERIODIC : CLOSURE_MIRROR;
     work = (closure_cell *)zeros((size_t)cells + 1, sizeof *work);
     if (closure_setup(cells, width, sigma_s, periodic ? length / 2 : length, wall, wall, work))

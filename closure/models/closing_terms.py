@@ -52,27 +52,33 @@ class LandauTerm:
     def __init__(
         self, table: PoleTable, widths: np.ndarray, sigma_s: Tensor, walls: tuple[Wall, Wall] | None
     ) -> None:
-        self.weights = table.at(sigma_s).movedim(1, -1).contiguous()
-        order, ph = self.weights.shape[2] - 1, np.outer(table.poles, widths)
+        weights = table.at(sigma_s).movedim(1, -1)
+        order, ph = weights.shape[2] - 1, np.outer(table.poles, widths)
         self.faces = _FaceSystem(ph, order, walls)
-        self.half_ph = sigma_s.new_tensor(ph / 2)
-        # The moments whose weights act through an even and through an odd kernel.
-        self.parities = range(order - 1, -1, -2), range(order, -1, -2)
+        self.uniform = sigma_s.shape[-1] == 1 and np.ptp(widths) == 0
+        half_ph = np.r_[ph / 2, np.ones_like(ph[:1])][:, None, : 1 if self.uniform else None]
+        # The moments in pairs, of which the first has an even kernel and the second an odd one.
+        even = torch.arange(order, -1, -1, device=sigma_s.device)[:, None] % 2 == 1
+        weights = weights * torch.where(even, sigma_s.new_tensor(half_ph), 1)
+        if self.uniform:
+            self.weights = torch.cat([weights * even, weights * ~even], 1)[..., 0]
+        else:
+            pairs = pad(weights, (0, 0, 1 - order % 2, 0)).unflatten(2, (-1, 2))
+            self.weights = pairs.permute(2, 0, 3, 1, 4).contiguous()
 
     def __call__(self, moments: Tensor, gradients: Tensor) -> Tensor:
-        even, odd = (self._weighted(gradients, rows) for rows in self.parities)
-        mean, odd = self.half_ph * even[:, :-1], odd[:, :-1]
-        loads = pad(mean - odd, (0, 1))
-        loads[..., 1:] += mean + odd
-        u = _SymmetricSolve.apply(loads, self.faces).sum(1, keepdim=True)
-        return even[:, -1:].add(u[..., 1:] + u[..., :-1], alpha=0.5)
-
-    def _weighted(self, gradients: Tensor, rows: range) -> Tensor:
-        """Σ w_jl ∂x m_l over the l in `rows`: (run, pole + 1, cell)."""
-        total = self.weights[:, :, rows[0]] * gradients[:, rows[0], None]
-        for row in rows[1:]:
-            total.addcmul_(self.weights[:, :, row], gradients[:, row, None])
-        return total
+        runs, count, cells = gradients.shape
+        if self.uniform:
+            shares = (self.weights @ gradients).view(runs, 2, -1, cells)
+        else:
+            paired = pad(gradients, (0, 0, 1, 0)) if count % 2 else gradients
+            terms = zip(self.weights, paired[:, :, None].split(2, 1), strict=True)
+            shares = torch.mul(*next(terms))
+            for weight, gradient in terms:
+                shares.addcmul_(weight, gradient)
+        if shares.requires_grad:
+            return _SumOfPoles.apply(shares, self.faces)
+        return self.faces.sum_of_poles(shares)
 
 
 class _FaceSystem:
@@ -98,27 +104,55 @@ class _FaceSystem:
         if walls is None:
             # What leaves by one end enters by the other: a load of twice the u that arrives.
             ends = np.zeros((2, *own.shape))
-            ends[0, :, 0] = ends[1, :, -1] = 2
+            ends[0, :, -1] = ends[1, :, 0] = 2
             responses = self.solve(ends)
             responses[np.abs(responses) < 1e-30] = 0  # Subnormal numbers are slow.
-            self.wrapping = responses.swapaxes(0, 1) / (1 - responses[0, :, -1, None, None])
+            self.wrapping = responses.swapaxes(0, 1) / (1 - responses[0, :, 0, None, None])
+            self.wrapping = np.ascontiguousarray(self.wrapping)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """u (run, pole, face) under `loads` of that shape."""
-        u = lapack.dpttrs(*self.factors, loads.reshape(len(loads), -1).T)[0].T.reshape(loads.shape)
+        """u (run, pole, face) under `loads` of that shape, which it overwrites. Nothing wraps."""
+        columns = loads.reshape(len(loads), -1).T
+        return lapack.dpttrs(*self.factors, columns, overwrite_b=True)[0].T.reshape(loads.shape)
+
+    def sum_of_poles(self, shares: Tensor) -> Tensor:
+        """∂x m_{N+1} (run, 1, cell) from the weighted gradients (run, 2, pole + 1, cell).
+
+        Those of the even kernels come first. torch has no tridiagonal solver, so LAPACK's serves,
+        on the CPU.
+        """
+        (even, odd), cells = shares.numpy(force=True).swapaxes(0, 1), shares.shape[-1]
+        loads = np.zeros((len(even), self.poles, cells + 1))
+        np.add(even[:, :-1], odd[:, :-1], out=loads[..., 1:])
+        loads[..., :-1] += even[:, :-1]
+        loads[..., :-1] -= odd[:, :-1]
+        u = self.solve(loads)
+        total = u.sum(1)
         if self.wrapping is not None:
-            u += (u[:, :, None, [-1, 0]] @ self.wrapping)[:, :, 0]
-        return u
+            total += u[..., ::cells].reshape(len(u), -1) @ self.wrapping.reshape(-1, cells + 1)
+        closing = even[:, -1] + (total[:, 1:] + total[:, :-1]) / 2
+        return torch.from_numpy(closing[:, None]).to(shares)
+
+    def transposed(self, slopes: Tensor) -> Tensor:
+        """The transpose of `sum_of_poles`. The matrix is symmetric."""
+        given, cells = slopes.numpy(force=True), slopes.shape[-1]
+        loads = np.zeros((len(given), self.poles, cells + 1))
+        loads[..., :-1] = given
+        loads[..., 1:] += given
+        u = self.solve(loads)
+        if self.wrapping is not None:
+            u += np.einsum("rpe,pef->rpf", u[..., ::cells], self.wrapping)
+        even, odd = (u[..., 1:] + u[..., :-1]) / 2, np.diff(u) / 2
+        shares = np.stack([np.hstack([even, given]), np.hstack([odd, 0 * given])], 1)
+        return torch.from_numpy(shares).to(slopes)
 
 
-class _SymmetricSolve(torch.autograd.Function):
-    """torch has no tridiagonal solver, so LAPACK's serves, on the CPU."""
-
+class _SumOfPoles(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, loads: Tensor, system: _FaceSystem) -> Tensor:
-        ctx.system = system
-        return torch.from_numpy(system.solve(loads.detach().cpu().numpy())).to(loads)
+    def forward(ctx: Any, shares: Tensor, faces: _FaceSystem) -> Tensor:
+        ctx.faces = faces
+        return faces.sum_of_poles(shares)
 
     @staticmethod
     def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor, None]:
-        return _SymmetricSolve.apply(slopes[0], ctx.system), None
+        return ctx.faces.transposed(slopes[0]), None

@@ -70,7 +70,8 @@ class ClosedSystem:
         fastest_decay: float = math.inf,
     ) -> None:
         order = decay.shape[1] - 1
-        self.slab = slab = Slab(axis, walls, decay, margins=isinstance(closure, LandauClosure))
+        landau = isinstance(closure, LandauClosure)
+        self.slab = slab = Slab(axis, walls, decay, margins=landau)
         self.decay = decay = slab.extended(decay)
         self.checked = partial(_field, "source", shape=(len(decay), axis.cells), like=decay)
         self.source = source if source is None or callable(source) else self.checked(source)
@@ -89,15 +90,19 @@ class ClosedSystem:
         elif closure is not None:
             self.closing = PointwiseTerm(closure, axis, smoothing, decay)
 
-        # m0 and V approach each other at twice the rate of absorption.
-        exchange = (1 + material) * decay[:, :1]
-        rates = torch.maximum(decay.clamp(max=fastest_decay), exchange).detach()
-        self.rate = rates.amax((1, 2), keepdim=True).clamp(min=1 / (cfl * axis.spacing))
+        light = 1 / (cfl * axis.spacing)
+        # m0 is never slowed. It and V approach each other at twice the rate of absorption.
+        exchange = (1 + material) * decay[:, :1].detach()
+        followed = decay.detach().clamp(max=max(fastest_decay, light)).maximum(exchange)
+        fastest = followed.amax((1, 2), keepdim=True)
+        slowed = fastest_decay < math.inf and bool((decay > fastest).any())
+        ceiling = fastest.clamp(min=light)
+        self.slowing = ceiling / decay.maximum(ceiling) if slowed else None
+        # The landau closure damps the shortest waves at about the rate of light, on top of decay.
+        self.rate = fastest + light if landau else ceiling
         if callable(source):
             # The function takes one time, so the runs share their steps.
             self.rate = self.rate.max().expand_as(self.rate)
-        slowed = fastest_decay < math.inf and bool((decay > self.rate).any())
-        self.slowing = self.rate / torch.maximum(decay, self.rate) if slowed else None
 
     def tendency(self, u: Tensor, t: Tensor) -> Tensor:
         m = u[:, :-1] if self.material else u

@@ -99,7 +99,14 @@ class OpenWall(Boundary):
     def inflow(self, t: Tensor) -> Tensor:
         """The moments (..., N + 1, 1) of the state, even in v, that meets the condition."""
         given = self.intensity(self.v, t) if callable(self.intensity) else self.intensity
-        intensity = torch.as_tensor(given, dtype=t.dtype).to(self.v) * torch.ones_like(self.v)
+        intensity = torch.as_tensor(given, dtype=self.v.dtype, device=self.v.device)
+        require(
+            intensity.shape[-2:] in ((), (1,), (1, 1), self.v.shape),
+            f"The inflow has the shape {tuple(intensity.shape)}. Give a number, or a function that "
+            "lets its tensors v and t broadcast.",
+        )
+        require(bool(intensity.isfinite().all()), "The inflow must be finite.")
+        intensity = intensity * torch.ones_like(self.v)
         self.brightest = self.brightest.maximum(intensity.detach().abs().max())
         return self.to_moments @ intensity
 
