@@ -80,7 +80,8 @@ def test_a_source_that_varies_in_time_fills_an_empty_slab(landau):
 def test_a_blow_up_is_seen_beside_a_source():
     axis = Axis(0, 1, 32)
     problem = axis, isotropic(0 * axis.points, 1), [0, 0.05, 0.5], 0.0
-    m0 = solve_closed(lambda m: m.new_tensor([-5.0, 0]), *problem, source=WAVES(axis.points))
+    elliptic = torch.tensor([-5.0, 0], dtype=torch.float64)
+    m0 = solve_closed(elliptic.expand_as, *problem, source=WAVES(axis.points))
     assert m0[0, 1].isfinite().all()
     assert m0[0, 2].isnan().all()
 
@@ -124,9 +125,9 @@ def test_a_pulse_leaves_through_vacuum_walls_as_in_free_space(landau):
     assert np.linalg.norm(ours) < np.linalg.norm(pn) / 30
 
 
-@pytest.mark.parametrize("spectral", [True, False])
+@pytest.mark.parametrize("spectral", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_thick_medium_diffuses_without_a_step_for_each_collision(landau, spectral):
-    axis, sigma_s, t = Axis(0, 1, 32), 1e4, 20.0
+    axis, sigma_s, t = Axis(0, 1, 64), 1e4, 20.0
     wave = np.sin(2 * np.pi * axis.points)
     m0 = last_m0(landau, axis, isotropic(1 + wave), [0, t], sigma_s, spectral=spectral)
     lost = -np.expm1(-4 * np.pi**2 * t / (3 * sigma_s))
