@@ -69,11 +69,11 @@ class InterlacedClosure(Closure):
         # A blend with P_N, whose coefficients are 0, stays inside the simplex.
         return (1 - MARGIN) * self._trust(ratios) * blend
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *rest: Any) -> None:
         super()._save_to_state_dict(destination, prefix, *rest)
         destination[f"{prefix}fade"] = torch.tensor(self.fade, dtype=torch.float64)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A state without a fade, as release 0.1 gave, leaves the present one.
         if (fade := state.pop(f"{prefix}fade", None)) is not None:
             self.fade = tuple(fade.tolist())

@@ -129,7 +129,6 @@ class TrainingRun(ABC):
             if not all((folder / name).is_file() for name in (METRICS, CLOSURE_FILE, FIGURE)):
                 metrics = {"model": saved_name(kind), "order": store.order, **store.summary()}
                 metrics |= self._train(store, folder, seed, device, make_logger(logger, folder))
-                say(console, f"Solving {self.test_runs} unseen runs.")
                 metrics |= self._test(load_closure(folder, kind), store, folder / FIGURE, device)
                 write_json(folder / METRICS, metrics)
         console.print(self._table(read_metrics(out)))
@@ -171,7 +170,7 @@ class TrainingRun(ABC):
 
         metrics = self._fit(model, store, seed, folder, train_stage)
         save_closure(model, folder / CLOSURE_FILE)
-        spent, waited = sum(stage.seconds for stage in stages).tolist()
+        spent, waited = torch.stack([stage.seconds for stage in stages]).sum(0).tolist()
         return metrics | {
             "validation_error": finite_or_none(stages[-1].best_error.item()),
             "training_seconds": spent,

@@ -64,6 +64,7 @@ class TrainingData:
         training, validation: run numbers. A single run leaves no validation runs.
         axis, times: the grid, and the frames' times at light speed 1. Where runs differ in these,
             they are the first run's: see `parts`.
+        driven: likewise, whether a source drives the runs, so that no frame follows from the last.
         fingerprint: changes with the stores' runs, and not with their paths.
     """
 
@@ -117,8 +118,8 @@ class TrainingData:
             max(1, int(VALIDATION_SHARE * len(runs))), MAX_VALIDATION_RUNS, len(runs) - 1
         )
         self.validation, self.training = np.sort(runs[:held_out]), np.sort(runs[held_out:])
-        self.axis, self.times = self._layouts[0]
-        values = max(len(times) * axis.cells for axis, times in self._layouts)
+        self.axis, self.times, self.driven = self._layouts[0]
+        values = max(len(times) * axis.cells for axis, times, _ in self._layouts)
         self.run_bytes = 4 * (2 * self.order + 3) * values
 
     @property
@@ -131,7 +132,7 @@ class TrainingData:
         """These data, once for each grid and set of times, with only the runs that have them."""
         parts = [copy.copy(self) for _ in self._layouts]
         for layout, part in enumerate(parts):
-            part.parts, (part.axis, part.times) = parts, self._layouts[layout]
+            part.parts, (part.axis, part.times, part.driven) = parts, self._layouts[layout]
             part.usable = self.usable[:, : len(part.times)]
             part.training = self.training[self._layout_of[self.training] == layout]
             part.validation = self.validation[self._layout_of[self.validation] == layout]
@@ -209,7 +210,7 @@ class TrainingData:
     def _locate_runs(self) -> None:
         """Note each run's store and index there, and which grid and times it has."""
         self._places: list[tuple[int, int]] = []
-        layouts: dict[tuple[Axis, bytes], int] = {}
+        layouts: dict[tuple[Axis, bytes, bool], int] = {}
         layout_of = []
         for number, store in enumerate(self._stores):
             lower, upper = store.attrs["domain"][0]
@@ -221,9 +222,9 @@ class TrainingData:
             ):
                 self._places.append((number, index))
                 # A short shot repeats its last frame to fill the store.
-                key = axis, np.unique(own).tobytes()
+                key = axis, np.unique(own).tobytes(), has_source(store)
                 layout_of.append(layouts.setdefault(key, len(layouts)))
-        self._layouts = [(axis, np.frombuffer(times).copy()) for axis, times in layouts]
+        self._layouts = [(axis, np.frombuffer(t).copy(), driven) for axis, t, driven in layouts]
         self._layout_of = np.array(layout_of)
 
     def _reach(self, store: xr.Dataset, estimated: np.ndarray) -> np.ndarray:
@@ -278,17 +279,22 @@ class TrainingData:
 
 
 def _store_paths(data: Stores) -> list[Path]:
-    paths = []
+    paths: list[Path] = []
     for entry in [data] if isinstance(data, str | Path) else data:
         path = Path(entry).expanduser()
         matches = [] if path.exists() else sorted(glob.glob(str(path)))
-        paths += map(Path, matches or [path])
+        paths += [Path(match) for match in matches] or [path]
     return paths
 
 
 def store_order(store: xr.Dataset) -> int:
     """N, of a store that holds m_0…m_{N+1}."""
     return store.sizes.get("moment", 0) - 2
+
+
+def has_source(store: xr.Dataset) -> bool:
+    """Whether a source S(x, t) drove the runs of `store`."""
+    return store.attrs.get("config", {}).get("problem", {}).get("source") is not None
 
 
 def _highest_orders(store: xr.Dataset, max_error: float) -> tuple[np.ndarray, str]:

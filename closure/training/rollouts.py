@@ -81,7 +81,7 @@ def later_frames(data: TrainingData, start: int, windows: int = 1) -> np.ndarray
 
 def can_start(data: TrainingData, runs: np.ndarray) -> np.ndarray:
     """Whether each (run, frame) is usable and has a usable frame in the window after it."""
-    usable = data.usable[runs]
+    usable = data.usable[runs] & (not data.driven)
     followed = [usable[:, later_frames(data, i)].any(1) for i in range(len(data.times))]
     return usable & np.stack(followed, axis=1)
 

@@ -100,7 +100,7 @@ class ClosureRun(TrainingRun):
                 with stage.fading_late(tuning_steps >= FEWEST_TUNING_STEPS):
                     train(stage, "tune")
             else:
-                print("No fine-tuning: no two usable frames are close enough for a rollout.")
+                print("No fine-tuning: it needs two usable frames close together, and no source.")
         return {"validation_error_fitted": finite_or_none(fitted_error)}
 
     def _test(self, closure: Closure, store: Any, figure: Path, device: str) -> dict[str, Any]:

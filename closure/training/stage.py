@@ -7,7 +7,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -29,6 +29,9 @@ class Stage(Trainable, ABC):
 
     A subclass gives `load`, `loss` and `validation_error`, and perhaps `prepare`.
     """
+
+    # Later weights replace the best so far unless their error is larger by this share.
+    indifference: ClassVar[float] = 0.0
 
     best_weights: Tensor
     best_error: Tensor
@@ -64,7 +67,7 @@ class Stage(Trainable, ABC):
         require(bool(weights.isfinite().all()), "Training diverged. Lower model.learning_rate.")
         with torch.no_grad():
             error = self.validation_error()
-        if error is None or error <= self.best_error:
+        if error is None or error <= (1 + self.indifference) * self.best_error:
             self.best_weights.copy_(weights)
             self.best_error.fill_(math.inf if error is None else error)
         return error
@@ -77,6 +80,7 @@ class Stage(Trainable, ABC):
         self._coming: Future[Any] | None = None
 
     def on_train_epoch_start(self) -> None:
+        # Each round's data are read, in a thread, during the round before.
         self._began, number = time.perf_counter(), self.current_epoch
         data = self._coming.result() if self._coming else self.load(self._rng(number, 0))
         self.seconds[1] += time.perf_counter() - self._began

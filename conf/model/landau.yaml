@@ -3,7 +3,7 @@ _target_: closure.training.landau.runs.LandauRun
 order: null           # N, from 1 to 9; null is the store's
 width: 16
 depth: 1
-steps: 800
+steps: 1200
 learning_rate: 0.04
 max_error: 1.0        # frames whose ∂x m0 has a larger estimated relative error are left out
 source: recovered     # `observed` trains on the sensors' m0 and m1 alone, `reference` on the truth

@@ -115,5 +115,10 @@ def test_a_store_given_twice_is_refused(exact_store):
         TrainingData([exact_store, exact_store])
 
 
+def test_runs_with_a_source_are_not_rolled_out_without_it(write_store):
+    store = write_store(2, config={"problem": {"source": "s.csv"}})
+    assert validation_window(TrainingData(store)) is None
+
+
 def test_times_are_scaled_to_light_speed_1(write_store):
     assert TrainingData(write_store(1, light_speed=30.0)).times[-1] == pytest.approx(0.5)

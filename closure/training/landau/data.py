@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from closure.errors import require
 from closure.models.landau import MAX_LANDAU_ORDER
-from closure.training.data import NO_ORDER, TrainingData, store_order
+from closure.training.data import NO_ORDER, TrainingData, has_source, store_order
 
 # The histories of m0 and m1 are fitted.
 FITTED = 2
@@ -64,7 +64,7 @@ class Waves(NamedTuple):
 
 
 class WaveData(TrainingData):
-    """Stores whose `read(run)` gives `Waves`. Runs with walls or with σ(x) are left out.
+    """Stores whose `read(run)` gives `Waves`. Runs with walls, a source or σ(x) are left out.
 
     A recovered frame is usable if the estimated error of ∂x m0 is at most `max_error`. The
     `observed` source reads the sensors' own m0 and m1, and nothing that a recovery made. It cannot
@@ -134,11 +134,10 @@ class WaveData(TrainingData):
     def _reach(self, store: xr.Dataset, estimated: np.ndarray) -> np.ndarray:
         sigmas = (store[name].values for name in ("sigma_s", "sigma_a"))
         fit = np.all([np.ptp(sigma, axis=-1) == 0 for sigma in sigmas], axis=0)
-        fit &= bool(store.attrs["periodic"])
+        fit &= bool(store.attrs["periodic"]) and not has_source(store)
         self._leave_out(
             ~fit,
-            "have walls or a σ that varies with x, which couple the waves that model=landau learns "
-            "from",
+            "have walls, a source or a σ that varies with x, which model=landau cannot learn from",
             "Use model=interlaced, or train on a uniform, periodic slab: that closure then "
             "serves any medium.",
         )

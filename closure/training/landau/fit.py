@@ -41,6 +41,8 @@ class WaveFit(Stage):
 
     title = "Fitting"
     longest_round = 100
+    # The noise of a few held-out runs would otherwise pick among the rounds at random.
+    indifference = 0.01
 
     def __init__(
         self, model: LandauClosure, data: WaveData, steps: int, learning_rate: float, seed: int

@@ -28,7 +28,8 @@ def layered_growth(closure: LandauClosure, medium: int) -> float:
     """The largest rate of growth of `solve_closed`'s system, in the numbered random medium."""
     rng, walls = np.random.default_rng(medium), WALLS[medium % len(WALLS)]
     layers = rng.integers(2, MOST_LAYERS + 1)
-    sigma_s = np.exp(rng.uniform(*np.log(SIGMA_S), layers)) * (rng.random(layers) > VOID_CHANCE)
+    thinnest, thickest = np.log(SIGMA_S)
+    sigma_s = np.exp(rng.uniform(thinnest, thickest, layers)) * (rng.random(layers) > VOID_CHANCE)
     edges = np.sort(rng.choice(np.arange(1, CELLS), layers - 1, replace=False))
     profile = sigma_s[np.searchsorted(edges, np.arange(CELLS), side="right")]
     matrix = closed_matrix(closure, Axis(0, 1, CELLS, walls is None), profile, walls=walls)

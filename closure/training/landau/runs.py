@@ -35,7 +35,7 @@ class LandauRun(TrainingRun):
 
     width: int = 16
     depth: int = 1
-    steps: int = 800
+    steps: int = 1200
     learning_rate: float = 0.04
     max_error: float = 1.0
     source: Source = "recovered"

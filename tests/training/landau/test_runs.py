@@ -124,7 +124,8 @@ def stream(_, run):
 @pytest.mark.parametrize(
     ("store", "source", "message"),
     [
-        ({"periodic": False}, "recovered", "have walls .* model=interlaced"),
+        ({"periodic": False}, "recovered", "have walls.* model=interlaced"),
+        ({"config": {"problem": {"source": "s.csv"}}}, "recovered", "a source"),
         ({"edit": layer}, "recovered", "σ that varies"),
         ({"edit": stream}, "observed", "start anisotropic"),
         ({"edit": lambda _, run: run["moment_gradient_error"].fill(9)}, "recovered", "max_error"),
