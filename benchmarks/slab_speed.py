@@ -82,9 +82,8 @@ def main() -> None:
         measure = partial(error, case, case.truth())
         pn = measure(closure.order, True)
         errors = {spectral: measure(closure, spectral) for spectral in (True, False)}
-        print(
-            f"{cells} cells: gain {pn / errors[True]:.0f} by waves, {pn / errors[False]:.0f} by steps"
-        )
+        waves, steps = (pn / value for value in errors.values())
+        print(f"{cells} cells: gain {waves:.0f} by waves, {steps:.0f} by steps", flush=True)
 
     equal, order = {}, closure.order
     for spectral in (True, False):

@@ -23,7 +23,7 @@ ROUND_OFF = 1e-9
 
 
 def follow(closure: LandauClosure, cells: int, rng: np.random.Generator) -> tuple[float, ...]:
-    """One medium's largest rate of growth, and the highest and lowest m0 from a pulse of height 1."""
+    """One medium's largest rate of growth, and the highest and lowest m0 from a unit pulse."""
     walls = WALLS[rng.integers(len(WALLS))]
     axis, layers = Axis(0, 1, cells, periodic=walls is None), rng.integers(2, 9)
     layer = np.searchsorted(np.sort(rng.random(layers - 1)), axis.points)

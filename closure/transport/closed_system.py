@@ -222,7 +222,7 @@ def solve_closed(
         energy = field("material", material)[:, None].expand(-1, -1, cells)
         initial, absorption = torch.cat([initial, energy], 1), 0 * absorption
 
-    states: Iterator[tuple[Tensor, Tensor | float]]
+    states: Iterator[tuple[Tensor, Tensor]]
     if (
         spectral is not False
         and (isinstance(closure, LandauClosure) or (closure is None and spectral))
@@ -230,7 +230,8 @@ def solve_closed(
         and decay.shape[-1] == 1
         and source is material is walls is None
     ):
-        states = ((u, 0.0) for u in propagate_waves(closure, axis, initial, times, decay, seen))
+        waves = propagate_waves(closure, axis, initial, times, decay, seen)
+        states = ((u, u.new_zeros(())) for u in waves)
     else:
         require(
             not spectral,

@@ -125,11 +125,14 @@ def test_a_pulse_leaves_through_vacuum_walls_as_in_free_space(landau):
     assert np.linalg.norm(ours) < np.linalg.norm(pn) / 30
 
 
-@pytest.mark.parametrize("spectral", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_a_thick_medium_diffuses_without_a_step_for_each_collision(landau, spectral):
+@pytest.mark.parametrize(
+    ("spectral", "dtype"),
+    [(True, torch.float32), pytest.param(False, torch.float64, marks=pytest.mark.slow)],
+)
+def test_a_thick_medium_diffuses_without_a_step_for_each_collision(landau, spectral, dtype):
     axis, sigma_s, t = Axis(0, 1, 64), 1e4, 20.0
     wave = np.sin(2 * np.pi * axis.points)
-    m0 = last_m0(landau, axis, isotropic(1 + wave), [0, t], sigma_s, spectral=spectral)
+    m0 = last_m0(landau, axis, isotropic(1 + wave).to(dtype), [0, t], sigma_s, spectral=spectral)
     lost = -np.expm1(-4 * np.pi**2 * t / (3 * sigma_s))
     np.testing.assert_allclose(1 + wave - m0, lost * wave, atol=2e-3 * lost)
 
