@@ -16,7 +16,8 @@ sys.meta_path.insert(0, MovedModules())
 
 if TYPE_CHECKING:
     from closure.assimilation.nudging import nudge
-    from closure.assimilation.recovery import RecoveredMoments, recover_moments
+    from closure.assimilation.recovered import RecoveredMoments
+    from closure.assimilation.recovery import recover_moments
     from closure.equations.euler import Euler
     from closure.equations.hierarchy import Hierarchy
     from closure.equations.rte import TransferHierarchy
@@ -46,9 +47,11 @@ if TYPE_CHECKING:
         read_observations,
     )
     from closure.observations.records import Observations, SensorRecord
+    from closure.observations.screening import screen
     from closure.observations.sensors import Sensors
     from closure.pressure.data import DivergenceData, Readings
     from closure.pressure.direct import solve_pressure
+    from closure.pressure.loading import read_divergence
     from closure.pressure.runs import DirectRun, PinnRun
     from closure.problems.anisotropic2d import ManufacturedFlow
     from closure.problems.balance_law import BalanceLawProblem
@@ -59,6 +62,7 @@ if TYPE_CHECKING:
     from closure.problems.rte import TransferEnsemble, TransferSensors, TransferSlab
     from closure.store import complete_runs, open_store, own_frames, to_netcdf
     from closure.training.gas.runs import GasClosureRun
+    from closure.training.landau.runs import LandauRun
     from closure.training.runs import ClosureRun
     from closure.transport.closed_system import solve_closed
 
@@ -94,6 +98,7 @@ __all__ = [
     "InputError",
     "Interpolant",
     "LandauClosure",
+    "LandauRun",
     "ManufacturedFlow",
     "Method",
     "Mirror",
@@ -128,10 +133,12 @@ __all__ = [
     "nudge",
     "open_store",
     "own_frames",
+    "read_divergence",
     "read_observations",
     "recover_moments",
     "run_benchmark",
     "save_closure",
+    "screen",
     "solve",
     "solve_closed",
     "solve_pressure",

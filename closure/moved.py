@@ -14,13 +14,16 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "closure.assimilation.recovery.evenly_chosen": "closure.assimilation.recovered.evenly_chosen",
     "closure.evaluation.benchmark.figures": "closure.evaluation.figures",
     "closure.evaluation.benchmark.scoring": "closure.evaluation.scoring",
+    "closure.evaluation.benchmark.scoring.HIGHEST_ORDER": "closure.evaluation.case.HIGHEST_ORDER",
     "closure.evaluation.benchmark.scoring.score": "closure.evaluation.scoring.Score",
     "closure.evaluation.closed_system": "closure.transport.closed_system",
     "closure.evaluation.gas_rollout": "closure.transport.gas_rollout",
     "closure.evaluation.pressure_errors": "closure.pressure.errors",
     "closure.evaluation.pressure_figures": "closure.pressure.figures",
+    "closure.generation.driver.WORKING_COPIES": "closure.generation.filling.WORKING_COPIES",
     "closure.generation.provenance": "closure.outputs.provenance",
     "closure.generation.reporting.METRICS": "closure.outputs.files.METRICS",
     "closure.generation.reporting.say": "closure.outputs.console.say",
@@ -43,6 +46,7 @@ MOVED = {
     "closure.problems.pressure_fields.partial_derivative": (
         "closure.numerics.points.partial_derivative"
     ),
+    "closure.problems.rte.WallName": "closure.problems.rte_base.WallName",
     "closure.store.writer.write_atomically": "closure.outputs.files.write_atomically",
     "closure.training.pressure": "closure.pressure",
     "closure.training.run_folder.CHECKPOINTS": "closure.training.base.CHECKPOINTS",

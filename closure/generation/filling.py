@@ -75,7 +75,7 @@ class Generation:
             self._decide_compilation(compile, int(pending.sum()))
             batches, refused = self._batches(pending, names, batch_size)
             workers = min(len(batches), memory_bytes() // max(self.batch_bytes, 1))
-            with batch_map(cluster, workers, self._say) as apply:
+            with batch_map(cluster, workers, self._say, self.settings.device) as apply:
                 self._drop_report()
                 self._make_room(writer, store, pending, names)
                 header = read_header(writer.path)

@@ -5,9 +5,12 @@ import dis
 import functools
 import hashlib
 import os
+import pkgutil
+import re
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, get_origin
 
@@ -20,6 +23,7 @@ LIBRARIES = (
     "<frozen",
 )
 DIGITS = 16
+FUNCTION_NAME = re.compile(r"[\w.]+:[\w.]+")
 
 
 def input_digests(value: Any, key: str = "") -> dict[str, str]:
@@ -27,6 +31,10 @@ def input_digests(value: Any, key: str = "") -> dict[str, str]:
 
     A function counts by its code, its defaults, and the variables that it reads from around it.
     """
+    if isinstance(value, str) and FUNCTION_NAME.fullmatch(value):
+        # If it names nothing, the key's owner says so.
+        with suppress(ImportError, AttributeError, ValueError):
+            value = pkgutil.resolve_name(value)
     if isinstance(value, str | os.PathLike):
         path = Path(os.path.expanduser(value))
         is_zarr = any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup"))

@@ -147,5 +147,11 @@ def output_folder(
             output.require_same(results.changes(output.path, config))
         else:
             results.record(output.path, config)
-        yield output
+        try:
+            yield output
+        except InputError:
+            # A config with no results would only stand in the way of the corrected command.
+            if results.entries(output.path) == [output.path / CONFIG]:
+                (output.path / CONFIG).unlink()
+            raise
         output.publish()

@@ -107,3 +107,12 @@ def test_a_choice_is_not_taken_for_a_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "warm").touch()
     assert "method.start" not in input_digests({"method": Method()})
+
+
+def test_a_function_that_is_given_by_name_counts_by_its_code(monkeypatch):
+    found = []
+    for a in (1, 1, 2):
+        monkeypatch.setattr(sys.modules["__main__"], "lamp", MAKERS["constant"](a), raising=False)
+        found.append(input_digests({"source": "__main__:lamp"}))
+    assert found[0] == found[1] != found[2]
+    assert input_digests({"source": "absent:lamp"}) == {}

@@ -114,3 +114,9 @@ def test_a_key_that_an_old_run_lacks_is_the_same_at_its_default(tmp_path, recove
     write_json(tmp_path / "config.json", {"model": {"width": 8}})
     changes = Results("closure run").changes(tmp_path, {"model": Model(8, recovery)})
     assert changes == ([] if same else ["model.recovery: absent in the run, new now"])
+
+
+def test_a_refused_first_attempt_does_not_block_the_corrected_one(tmp_path):
+    with pytest.raises(InputError, match="bad"), output_folder(tmp_path, RESULTS, {"seed": -1}):
+        raise InputError("bad seed")
+    assert work(tmp_path, 0) == [0, 1, 2]
