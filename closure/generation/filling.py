@@ -162,7 +162,7 @@ class Generation:
         room = len(self.stored.coordinates.get("time", ()))
         if longer := [b.shot.name for b in batches if b.shot and survey.frames[b.shot.name] > room]:
             self._say(
-                f"This store has room for {room} frames, so {len(longer)} longer shots, such as "
+                f"This store has room for {room} frames, so longer shots, such as "
                 f"{longer[0]}, are recovered whole and stored thinned. overwrite=true keeps all."
             )
         with progress("Preparing the shots", console=self.console):

@@ -87,8 +87,9 @@ def stored_layout(store: xr.Dataset, layout: Layout) -> tuple[Layout, list[str]]
     found = differences(stored, variables)
     used = {dimension for dimensions in variables.values() for dimension in dimensions}
     coordinates = {k: v for k, v in layout.coordinates.items() if k in used or k in store.coords}
-    if SHOT in store.coords and "time" in store.coords:
-        coordinates["time"] = store["time"].values
+    if SHOT in store.coords:
+        # `layout` is one shot's. A shot that does not fit the store fails alone, when it is run.
+        coordinates = {name: store[name].values for name in coordinates if name in store.coords}
     texts = tuple(name for name in layout.texts if name in store.coords)
     found += [
         f"the coordinate {name} has other values"

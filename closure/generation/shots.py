@@ -1,5 +1,6 @@
 """Many shots in one store: what they share, and which run each one is."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -35,19 +36,21 @@ class Survey:
         digests: of the readings of each shot that the problem accepts.
         faults: why it does not accept each of the others.
         frames: how many each accepted shot would store.
+        model: the longest shot of the commonest shape, which gives a new store its layout.
     """
 
     shots: Mapping[str, Shot]
     digests: Mapping[str, str]
     faults: Mapping[str, str]
     frames: Mapping[str, int]
+    model: str
 
     @classmethod
     def of(
         cls, shots: Sequence[Shot], problem: Problem, settings: Settings, console: Console
     ) -> "Survey":
         """Read each shot once. Raises `InputError` if none is of use."""
-        digests, faults, frames = {}, {}, {}
+        digests, faults, frames, shapes = {}, {}, {}, {}
         for shot in track(shots, "Reading shots", console):
             try:
                 readings = shot.read()
@@ -57,14 +60,16 @@ class Survey:
                 continue
             digests[shot.name] = digest_readings(readings)
             frames[shot.name] = len(layout.coordinates.get("time", ()))
+            shapes[shot.name] = tuple(len(v) for k, v in layout.coordinates.items() if k != "time")
         listing = [f"\n  {name}: {fault}" for name, fault in faults.items()][:MAX_LISTED]
         require(bool(digests), f"No shot can be used:{''.join(listing)}")
-        return cls({shot.name: shot for shot in shots}, digests, faults, frames)
+        counts = Counter(shapes.values())
+        model = max(frames, key=lambda name: (counts[shapes[name]], frames[name]))
+        return cls({shot.name: shot for shot in shots}, digests, faults, frames, model)
 
     def settings(self, settings: Settings) -> Settings:
-        """`settings` for the first of the longest shots, which gives a new store its layout."""
-        name = max(self.frames, key=self.frames.__getitem__)
-        return replace(settings, observations=self.shots[name].read(), shot=name)
+        """`settings` for the `model` shot."""
+        return replace(settings, observations=self.shots[self.model].read(), shot=self.model)
 
     def readings(self) -> Iterator[Observations]:
         """Each accepted shot, read when it is reached."""

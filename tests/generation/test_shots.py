@@ -137,3 +137,22 @@ def test_a_format_1_store_of_a_file_with_one_label_is_still_the_same(out, monkey
         before = quietly(Toy(), out, observations=file).load()
     file.write_text("\n".join(["run,t,x,u", *(f"7,{row}" for row in rows([0, 1], 0))]))
     xr.testing.assert_identical(quietly(Toy(), out, observations=file), before)
+
+
+@dataclass(frozen=True)
+class BySensor(Mean):
+    def layout(self, settings):
+        layout = super().layout(settings)
+        sensors = np.arange(len(settings.observations.positions))
+        return replace(layout, coordinates={**layout.coordinates, "sensor": sensors})
+
+
+def test_a_shot_of_another_shape_fails_alone_even_if_it_is_the_longest(shots, out):
+    write(shots / "s9.csv", [5, 7], 90)
+    write(shots / "a.csv", range(9), 0, sensors=3)
+    assert quietly(BySensor(), out, observations=shots)["status"].values.tolist() == [2, 1, 1]
+    for name in "bc":
+        write(shots / f"{name}.csv", range(9), 0, sensors=3)
+    store = quietly(BySensor(), out, observations=shots)
+    assert store["status"].values.tolist() == [2, 1, 1, 2, 2]
+    assert "coordinate sensor differs" in store["failure_reason"].values[4]

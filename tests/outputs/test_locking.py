@@ -1,3 +1,4 @@
+import errno
 import multiprocessing
 import os
 import signal
