@@ -3,14 +3,21 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from closure.assimilation.force_error import estimate_force_error
 from closure.assimilation.fronts import has_front, is_band_limited, soften_fronts
 from closure.assimilation.nudged_system import NudgedSystem
+from closure.assimilation.nudging import nudge
+from closure.assimilation.relative_error import relative_to
 from closure.numerics.grid import Grid
 from closure.numerics.law import BalanceLaw
+from closure.observations.conditioning import completed, condition, denoised
+from closure.observations.held_out import at_nearest_sensors, held_out_residuals
 from closure.observations.interpolants import (
     Automatic,
     Fourier,
@@ -18,7 +25,7 @@ from closure.observations.interpolants import (
     Interpolant,
     Spline,
 )
-from closure.observations.records import SensorRecord
+from closure.observations.records import Observations, SensorRecord
 
 
 class Scheme(IntEnum):
@@ -36,6 +43,70 @@ class Attempt:
     scheme: Scheme
     record: SensorRecord
     interpolant: Interpolant
+
+
+@dataclass(frozen=True)
+class RecoveredForce:
+    """One run's variables, named as in a store, and what its reader should know."""
+
+    variables: dict[str, np.ndarray]
+    notes: list[str]
+
+
+def recover_force(
+    law: BalanceLaw,
+    grid: Grid,
+    observations: Observations,
+    times: np.ndarray,
+    *,
+    interpolant: Interpolant,
+    published: bool,
+    start: Callable[[SensorRecord], Tensor | None],
+    **options: Any,
+) -> RecoveredForce | None:
+    """Nudge by the first scheme that holds, and judge the result. None if every scheme diverges.
+
+    Args:
+        published: take the readings raw, and the paper's system where it is stable.
+        start: gives `nudge` its initial state, from a scheme's readings.
+        options: for `nudge`.
+    """
+    noisy = completed(observations, law.components, grid, measure_noise=True)
+    smooth = denoised(noisy, grid)
+
+    def readings(denoise: bool) -> SensorRecord:
+        return smooth if denoise else condition(observations, law.components, grid, denoise=False)
+
+    for attempt in attempts(readings, grid, interpolant, published):
+        recovery = nudge(
+            law,
+            grid,
+            attempt.record,
+            times,
+            interpolant=attempt.interpolant,
+            initial=start(attempt.record),
+            stabilised=attempt.scheme != Scheme.PAPER,
+            **options,
+        )
+        if recovery.force.isfinite().all():
+            break
+    else:
+        return None
+    variables = {name: field[0].cpu().numpy() for name, field in vars(recovery).items()}
+    state, force = interpolate_and_differentiate(law, grid, attempt, times)
+    error = estimate_force_error(law, grid, smooth, times, variables["force"])
+    residuals = held_out_residuals(noisy, grid, attempt.interpolant)
+    variables |= {
+        "baseline_state": state,
+        "baseline_force": force,
+        "scheme": np.array(float(attempt.scheme)),
+        "force_error": error.relative,
+        "sensor_residual": at_nearest_sensors(residuals, noisy, grid, times),
+        "held_out_error": relative_to(
+            *(np.abs(v).mean((0, *range(2, v.ndim))) for v in (residuals, noisy.values[0]))
+        ),
+    }
+    return RecoveredForce(variables, error.warnings)
 
 
 def attempts(

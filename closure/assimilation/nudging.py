@@ -1,5 +1,6 @@
 """Recovers a state and its unknown force from sensors, by nudging."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,8 +14,10 @@ from closure.numerics.grid import Grid
 from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import check_times
 from closure.numerics.stepping import march, per_run
-from closure.observations.interpolants import Interpolant
-from closure.observations.records import SensorRecord
+from closure.observations.conditioning import condition
+from closure.observations.interpolants import Automatic, Interpolant
+from closure.observations.records import Observations, SensorRecord
+from closure.observations.screening import screen
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,11 @@ class Recovery:
 def nudge(
     law: BalanceLaw,
     grid: Grid,
-    record: SensorRecord,
+    record: Observations | SensorRecord,
     times: Sequence[float] | np.ndarray,
     *,
-    interpolant: Interpolant,
-    mu: float,
+    interpolant: Interpolant | None = None,
+    mu: float = 5.0,
     initial: Tensor | None = None,
     stabilised: bool | None = None,
     damping: float = 1.0,
@@ -41,16 +44,37 @@ def nudge(
     compiled: bool = False,
     device: torch.device | str = "cpu",
 ) -> Recovery:
-    """Recover the state and the unknown force at `times` from the readings in `record`.
+    """Recover the state U and the unknown force G of ∂t U + ∇·F(U) = G + S(U) from sensors of U.
+
+    The nudged state solves ∂t V + ∇·F(V) = G̃ + S(V) + μ I_h(U − V), with G̃ the force that the
+    readings imply.
 
     Args:
+        law: F and S.
+        record: what `read_observations` returns, which is screened, filled and denoised first; or
+            a batch of complete readings, which are taken as they are.
+        times: of the results, within those of the readings.
+        interpolant: I_h; by default Fourier modes for even periodic sensors, else a spline.
         mu: the nudging coefficient, which is the rate at which the observed error decays.
         initial: V at `times[0]`, as (run, component, *cells); by default I_h U there.
         stabilised: whether to solve the stabilised system in place of the paper's. By default,
             for every interpolant but one that smooths, since sharp ones are unstable without.
         damping: the stabilised system's ν, in units of wave speed over sensor spacing.
+
+    >>> from closure import Axis
+    >>> from closure.equations.scalar import Burgers
+    >>> t, x = np.linspace(0, 1, 11), np.arange(8) / 8
+    >>> readings = Observations(t, x[:, None], ("u",), 3 * t[:, None, None] + 0 * x)
+    >>> round(nudge(Burgers(), (Axis(0, 1, 16),), readings, [0, 0.1]).force.mean().item(), 6)
+    3.0
     """
     check_times(times)
+    interpolant = interpolant or Automatic()
+    if isinstance(record, Observations):
+        screened, findings = screen(record)
+        for finding in findings:
+            logging.getLogger(__name__).warning(finding)
+        record = condition(screened, law.components, grid, denoise=True)
     slack = 1e-9 * np.ptp(record.times)
     require(
         record.times[0] - slack <= times[0] and times[-1] <= record.times[-1] + slack,

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from closure.errors import require, require_at_least
-from closure.numerics.compilation import stored
 from closure.numerics.law import BalanceLaw
 
 # The independent entries of the pressure tensor in two dimensions.
@@ -18,13 +17,15 @@ class Euler(BalanceLaw):
     """∂t ρ + ∇·(ρu) = 0 and ∂t(ρu) + ∇·(ρu ⊗ u) + ∇p = 0, with p = κ ρ^γ.
 
     With κ = 0 this is the pressureless known model, which leaves −∇p as the force. As a truth
-    it starts from ρ = 1 + amplitude · sin(πx) [cos(πy)], u = 1 [and v = 1/2].
+    it starts from ρ = 1 + amplitude · sin(πx) [cos(πy)], u = 1 [and v = 1/2]. Mass has no
+    unknown source, unless `unforced` is emptied.
     """
 
     dimensions: int = 1
     kappa: float = 0.0
     gamma: float = 1.4
     amplitude: float = 0.2
+    unforced: tuple[str, ...] = ("rho",)
 
     def __post_init__(self) -> None:
         require(self.dimensions in (1, 2), f"dimensions is {self.dimensions}; use 1 or 2.")
@@ -38,10 +39,10 @@ class Euler(BalanceLaw):
 
     def pressure(self, density: Tensor) -> Tensor:
         # Several times quicker than a general power.
-        return stored(self.kappa * torch.exp(self.gamma * density.log()))
+        return self.kappa * torch.exp(self.gamma * density.log())
 
     def flux(self, u: Tensor, axis: int) -> Tensor:
-        transport = u * stored(u[:, axis + 1, None] / u[:, :1])
+        transport = u * (u[:, axis + 1, None] / u[:, :1])
         if not self.kappa:
             return transport
         normal = torch.arange(u.shape[1], device=u.device) == axis + 1

@@ -1,6 +1,7 @@
 """Turns observations of a balance law's state into the complete record that nudging takes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -19,6 +20,7 @@ from closure.observations.sensors import MIN_FRAMES, MIN_SENSORS
 
 # Sensors that occupy less of the lattice of their coordinates than this count as scattered.
 _LEAST_OCCUPANCY = 0.7
+# No point may be farther than this share of the domain from a scattered sensor.
 _FARTHEST_SENSOR = 0.25
 
 
@@ -32,6 +34,14 @@ def condition(
     Raises:
         InputError: the readings do not fit the domain, or are too few.
     """
+    record = completed(observations, names, grid, measure_noise=denoise)
+    return denoised(record, grid)
+
+
+def completed(
+    observations: Observations, names: Sequence[str], grid: Grid, *, measure_noise: bool
+) -> SensorRecord:
+    """`condition` but for its last step, `denoised`."""
     checks.require_frames(observations)
     observations = checks.fit_to_domain(observations, grid)
     readings = [checks.readings_of(observations, name) for name in names]
@@ -42,21 +52,42 @@ def condition(
     if scattered:
         layout = virtual_layout(grid, int(used.sum()))
 
-    components = []
+    components, levels = [], []
     for name, values, own in zip(names, readings, working, strict=True):
         sensors, values = observations.positions[own], values[:, own]
         _require_coverage(observations.source, name, grid, sensors, scattered)
         times = observations.times
         if scattered:
-            noise = white_noise_level([times], values) if denoise else 0.0
+            noise = white_noise_level([times], values) if measure_noise else 0.0
             values = _smoothed(times, _filled(times, values, (), ()), (), (), noise)
             values = onto_layout(observations.source, grid, sensors, values, layout)
         else:
             values = _arranged(values, sensors, layout)
-            noise = white_noise_level([times, *layout], values) if denoise else 0.0
+            noise = white_noise_level([times, *layout], values) if measure_noise else 0.0
             values = _filled(times, values, grid, layout)
-        components.append(_smoothed(times, values, grid, layout, noise))
-    return SensorRecord(observations.times, layout, np.stack(components, axis=1)[None])
+        components.append(values)
+        levels.append(noise)
+    return SensorRecord(times, layout, np.stack(components, axis=1)[None], tuple(levels))
+
+
+def denoised(record: SensorRecord, grid: Grid) -> SensorRecord:
+    """The `record` of one run, cleared of its white noise."""
+    components = [
+        _smoothed(record.times, record.values[0, :, k], grid, record.positions, level)
+        for k, level in enumerate(record.noise)
+    ]
+    return replace(record, values=np.stack(components, axis=1)[None])
+
+
+def with_fresh_noise(record: SensorRecord, grid: Grid, rng: np.random.Generator) -> SensorRecord:
+    """What a repeat of the experiment might give, if the denoised `record` were the truth."""
+    values = record.values.copy()
+    for k, level in enumerate(record.noise):
+        series = values[0, :, k]
+        # Round-off and printed digits are not removed, but they count as noise.
+        levels = level or noise_history(record.times, series.reshape(len(series), -1))
+        series += (rng.standard_normal(series.shape).T * levels).T
+    return denoised(replace(record, values=values), grid)
 
 
 def _require_coverage(

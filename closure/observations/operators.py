@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from closure.numerics.compilation import stored
 from closure.numerics.grid import Axis, Grid
 from closure.numerics.sampling import sampling_stencil
 
@@ -29,7 +28,6 @@ class _AxisSampler:
         if self.every:
             return field.movedim(dim, -1)[..., self.every].movedim(-1, dim)
         weights = self.weights.reshape(*self.weights.shape, *[1] * (-dim - 1))
-        field = stored(field)
         terms = [field.index_select(dim, c) * w for c, w in zip(self.cells, weights, strict=True)]
         return sum(terms[1:], terms[0])
 
@@ -74,7 +72,7 @@ class Lift:
     def __call__(self, values: Tensor, dim: int) -> Tensor:
         if self.halves is None or not torch.compiler.is_compiling():
             return values @ self.matrix.T if dim == -1 else self.matrix @ values
-        first, second = stored(values).chunk(2, dim)
+        first, second = values.chunk(2, dim)
         even, odd = self.halves[0](first + second, dim), self.halves[1](first - second, dim)
         return torch.cat([even + odd, even - odd], dim)
 

@@ -33,8 +33,10 @@ class SensorRecord:
         times: (frame,), increasing.
         positions: one increasing array per axis; the spacing may be uneven.
         values: (run, frame, component, *sensors).
+        noise: the level of each component's white noise, if it was measured; 0 where it has none.
     """
 
     times: np.ndarray
     positions: tuple[np.ndarray, ...]
     values: np.ndarray
+    noise: tuple[float, ...] = ()

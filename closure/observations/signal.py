@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from closure.numerics.compilation import stored
 from closure.observations.records import SensorRecord
 
 
@@ -36,6 +35,6 @@ class Signal:
         *lower, weights = self.polynomials[interval].unbind(1)
         for coefficient in reversed(lower):
             weights = weights * offset + coefficient
-        weights = stored(weights).reshape(*weights.shape, *[1] * (self.values.ndim - 2))
+        weights = weights.reshape(*weights.shape, *[1] * (self.values.ndim - 2))
         frames = self.values[self.runs, self.first[interval, None] + self.window]
         return (weights[:, 0] * frames).sum(1), (weights[:, 1] * frames).sum(1)

@@ -51,6 +51,11 @@ class ManufacturedFlow(PlanarFlow):
             **self.pressure_variables(_sample(self.flow.pressure, *stored)),
         }
 
+    def pressure_at_sensors(
+        self, frames: np.ndarray, sensors: Sequence[np.ndarray], state: np.ndarray
+    ) -> np.ndarray:
+        return _sample(self.flow.pressure, frames, sensors)
+
     def _force(self, points: np.ndarray, t: float) -> np.ndarray:
         divergence = tensor_divergence(lambda at: self.flow.pressure(at, t), points)
         return np.vstack([np.zeros(len(points)), -divergence])

@@ -1,9 +1,8 @@
 """Experiments that recover a balance law's state and unknown force from sensors of its state."""
 
-import math
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,39 +11,27 @@ import xarray as xr
 from rich.console import Console
 from torch import Tensor
 
-from closure.assimilation.force_recovery import Scheme, attempts, interpolate_and_differentiate
-from closure.assimilation.nudging import nudge
+from closure.assimilation.force_recovery import recover_force
 from closure.errors import require, require_at_least, require_positive
 from closure.numerics.boundaries import Boundary, Outflow
 from closure.numerics.grid import AXIS_NAMES, Axis, Grid, coordinates
 from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import check_cfl
-from closure.observations.conditioning import condition
-from closure.observations.records import Observations
+from closure.observations.records import Observations, SensorRecord
 from closure.observations.sensors import Sensors
 from closure.problems.base import Problem, Settings
-from closure.problems.law_checks import checked_step_rate
+from closure.problems.law_workload import (
+    Workload,
+    first_means,
+    measured_workload,
+    screened,
+    simulated_workload,
+    uniform_state,
+)
 from closure.problems.simulated_truth import SimulatedTruth
 from closure.store.layout import Failure, Layout, Run
-from closure.store.limits import require_memory
 
 Interval = tuple[float, float]
-MAX_STEPS = 10**6
-# The cost of one eager step along one axis: a fixed part, and a part per value.
-_STEP_SECONDS = 1.5e-3
-_VALUE_SECONDS = 5e-7
-_WORKING_COPIES = 40
-
-
-# The layout and the choice to compile both ask, and conditioning a large file is slow.
-@lru_cache(maxsize=1)
-def _survey(
-    measured: Observations, names: tuple[str, ...], grid: Grid
-) -> tuple[tuple[np.ndarray, ...], Tensor]:
-    """The working sensors, and the mean of their first readings as a state on `grid`."""
-    record = condition(measured, names, grid, denoise=False)
-    means = torch.tensor(record.values[0, 0]).flatten(1).mean(1).reshape(-1, *[1] * len(grid))
-    return record.positions, means.expand(-1, *(axis.cells for axis in grid))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,11 +42,18 @@ class BalanceLawProblem(Problem):
         equation: the known part.
         truth: the whole law, force included, which makes the synthetic readings.
         domain: an interval, or one for each axis; `cells` and `periodic` may be pairs likewise.
+        end_time, sensors: of the synthetic readings; a file brings its own.
+        mu: the nudging rate μ, at which the error at the sensors decays.
+        stored_frames: how many evenly spaced times the store keeps.
         cold_start: the constant state from which `method.start=cold` begins; by default, the
             mean of the first readings.
         damping: the stabilised system's ν, in units of wave speed over sensor spacing.
         refinement: how many times finer the truth's grid is.
         wall: the truth's condition on bounded axes.
+
+    >>> from closure.equations.euler import Euler
+    >>> BalanceLawProblem(equation=Euler(), truth=Euler(kappa=1.0), domain=(0, 4)).quantities()
+    ('rho', 'rho_u')
     """
 
     equation: BalanceLaw
@@ -89,6 +83,10 @@ class BalanceLawProblem(Problem):
             f"{type(self.equation).__name__} must name its `components`, as in ('h', 'hu').",
         )
         require(
+            set(self.equation.unforced) <= set(names),
+            f"`unforced` is {self.equation.unforced!r}; give a tuple from {', '.join(names)}.",
+        )
+        require(
             self.cold_start is None
             or (len(self.cold_start) == len(names) and bool(np.isfinite(self.cold_start).all())),
             f"cold_start needs one finite value for each of {', '.join(names)}.",
@@ -107,6 +105,7 @@ class BalanceLawProblem(Problem):
         return np.size(self.domain) // 2
 
     def grid(self, refinement: int = 1) -> Grid:
+        """The axes, with `refinement` times as many cells."""
         cells, periodic = (np.resize(v, self.dimensions()) for v in (self.cells, self.periodic))
         return tuple(
             Axis(float(lower), float(upper), refinement * int(count), bool(wraps))
@@ -116,61 +115,50 @@ class BalanceLawProblem(Problem):
         )
 
     def stored_times(self, settings: Settings) -> np.ndarray:
+        """Evenly spaced times over the readings."""
         measured = settings.observations
         first, last = measured.times[[0, -1]] if measured else (0.0, self.end_time)
         return np.linspace(first, last, self.stored_frames)
 
     def layout(self, settings: Settings) -> Layout:
         grid, names = self.grid(), self.equation.components
-        steps = self._steps(settings) * (1 if settings.observations else self.refinement)
-        require(
-            steps <= MAX_STEPS,
-            f"This run needs {steps:.2g} steps, over the limit of {MAX_STEPS:,}. Lower "
-            "problem.cells or problem.mu, or shorten it.",
-        )
-        stored = ["state", "analysis", "force", "baseline_state", "baseline_force"]
+        for warning in self._workload(settings).warnings:
+            logging.getLogger(__name__).warning("Warning: %s", warning)
+        stored = [
+            "state",
+            "analysis",
+            "force",
+            "baseline_state",
+            "baseline_force",
+            "sensor_residual",
+        ]
         if settings.observations is None:
             stored += ["reference_state", "reference_force"]
         space = {name: axis.points for name, axis in zip(AXIS_NAMES, grid, strict=False)}
         wraps = [axis.periodic for axis in grid]
         return Layout(
             {"time": self.stored_times(settings), "component": np.array(names), **space},
-            {**dict.fromkeys(stored, ("time", "component", *space)), "scheme": ()},
+            {
+                **dict.fromkeys(stored, ("time", "component", *space)),
+                "force_error": ("time", "component"),
+                "held_out_error": ("component",),
+                "scheme": (),
+            },
             {
                 "equation": type(self.equation).__name__.lower(),
                 "domain": [[axis.lower, axis.upper] for axis in grid],
                 "periodic": wraps[0] if len(set(wraps)) == 1 else wraps,
                 "mu": self.mu,
+                "unforced": list(self.equation.unforced),
             },
+            texts=("notes",),
         )
 
-    def _steps(self, settings: Settings) -> float:
-        """About how many steps the nudged system takes. Refuses whatever it could not run."""
-        grid, names = self.grid(), self.equation.components
-        measured = settings.observations
-        finest = self.grid(1 if measured else self.refinement)
-        values = _WORKING_COPIES * math.prod(axis.cells for axis in finest)
-        values += 8 * self.sensors.count * sum(axis.cells for axis in grid)
-        if not measured:
-            values += 8 * self.sensors.frames * self.sensors.count ** len(grid)
-        require_memory(
-            8 * len(names) * values, "The grid and the readings", "Use fewer cells or frames."
-        )
-        if measured:
-            positions, state = _survey(measured, tuple(names), grid)
-        else:
-            positions = self._sensor_positions(np.random.default_rng(0))
-            state = self.true_initial_state(grid)
-        for axis, sensors in zip(grid, positions, strict=True):
-            require(
-                len(sensors) <= axis.cells,
-                f"There are {len(sensors)} sensors along an axis of {axis.cells} cells. "
-                "Raise problem.cells.",
-            )
-            settings.method.interpolant.matrix(axis, sensors, sensors[:1])
-        laws = [self.equation] if measured or not self.truth else [self.equation, self.truth]
-        rate = max(checked_step_rate(law, grid, state, self.cfl) for law in laws)
-        return float(np.ptp(self.stored_times(settings))) * (rate + self.mu)
+    def _workload(self, settings: Settings) -> Workload:
+        """Refuses whatever could not be run."""
+        if measured := settings.observations:
+            return measured_workload(self, measured, settings.method.interpolant)
+        return simulated_workload(self, settings.method.interpolant)
 
     def true_initial_state(self, grid: Grid) -> Tensor:
         """The truth at time 0, as (component, *cells)."""
@@ -182,16 +170,7 @@ class BalanceLawProblem(Problem):
         return self.truth.initial_state(coordinates(grid))
 
     def eager_seconds(self, settings: Settings, samples: int) -> float:
-        grid = self.grid()
-        values = len(self.equation.components) * math.prod(axis.cells for axis in grid)
-        per_step = _STEP_SECONDS + values * _VALUE_SECONDS
-        if settings.observations is None:
-            finer = values * self.refinement ** len(grid)
-            per_step += self.refinement * (_STEP_SECONDS + finer * _VALUE_SECONDS)
-        return samples * len(grid) * self._steps(settings) * per_step
-
-    def _sensor_positions(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        return tuple(self.sensors.place(axis, rng) for axis in self.grid())
+        return samples * self._workload(settings).eager_seconds
 
     def simulate(
         self, frames: np.ndarray, sensors: Sequence[np.ndarray], settings: Settings
@@ -214,54 +193,49 @@ class BalanceLawProblem(Problem):
         if settings.observations:
             return self._recover(settings.observations, settings)
         frames = np.linspace(0, self.end_time, self.sensors.frames)
-        sensors = self._sensor_positions(rng)
+        sensors = tuple(self.sensors.place(axis, rng) for axis in self.grid())
         exact, references = self.simulate(frames, sensors, settings)
         if not np.isfinite(exact).all():
             return Failure("the true solution diverged; check problem.truth, or lower problem.cfl")
+        run = self._recover(self._observe(frames, sensors, exact, rng), settings)
+        return run if isinstance(run, Failure) else {**references, **run}
+
+    def _observe(
+        self,
+        frames: np.ndarray,
+        sensors: Sequence[np.ndarray],
+        exact: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Observations:
+        """What the synthetic sensors read of the `exact` state (frame, component, *sensors)."""
         positions = np.stack(np.meshgrid(*sensors, indexing="ij"), -1).reshape(-1, len(sensors))
         values = self.sensors.corrupt(exact.reshape(*exact.shape[:2], -1), rng)
-        observations = Observations(frames, positions, self.equation.components, values)
-        recovered = self._recover(observations, settings)
-        return recovered if isinstance(recovered, Failure) else {**recovered, **references}
+        return Observations(frames, positions, self.equation.components, values)
 
     def _recover(self, observations: Observations, settings: Settings) -> Run:
-        grid, times, method = self.grid(), self.stored_times(settings), settings.method
-        clean = partial(condition, observations, self.equation.components, grid)
-        for attempt in attempts(
-            lambda denoise: clean(denoise=denoise), grid, method.interpolant, method.name == "paper"
-        ):
-            initial = None
-            if method.start == "cold":
-                first = attempt.record.values[0, 0]
-                guess = self.cold_start or first.reshape(len(first), -1).mean(1)
-                constant = torch.tensor(guess, dtype=torch.float64).reshape(1, -1, *[1] * len(grid))
-                initial = constant.repeat(1, 1, *(axis.cells for axis in grid))
-            recovery = nudge(
-                self.equation,
-                grid,
-                attempt.record,
-                times,
-                interpolant=attempt.interpolant,
-                mu=self.mu,
-                initial=initial,
-                stabilised=attempt.scheme != Scheme.PAPER,
-                damping=self.damping,
-                cfl=self.cfl,
-                compiled=settings.compiled,
-                device=settings.device,
-            )
-            if recovery.force.isfinite().all():
-                state, force = interpolate_and_differentiate(self.equation, grid, attempt, times)
-                return {
-                    **{name: kept[0].cpu().numpy() for name, kept in vars(recovery).items()},
-                    "baseline_state": state,
-                    "baseline_force": force,
-                    "scheme": np.array(float(attempt.scheme)),
-                }
-        return Failure(
-            "the nudged system diverged; add sensors, or use method=default with its own "
-            "interpolant, which copes with fronts"
+        cleaned, findings = screened(observations)
+        warnings = self._workload(settings).warnings
+        recovered = recover_force(
+            self.equation,
+            self.grid(),
+            cleaned,
+            self.stored_times(settings),
+            interpolant=settings.method.interpolant,
+            published=settings.method.name == "paper",
+            start=self._cold_state if settings.method.start == "cold" else lambda _: None,
+            mu=self.mu,
+            damping=self.damping,
+            cfl=self.cfl,
+            compiled=settings.compiled,
+            device=settings.device,
         )
+        if recovered is None:
+            cause = "the nudged system diverged; add sensors, or use method=default with its own "
+            return Failure(" ".join([f"{cause}interpolant, which copes with fronts.", *warnings]))
+        return {**recovered.variables, "notes": "\n".join([*warnings, *findings, *recovered.notes])}
+
+    def _cold_state(self, record: SensorRecord) -> Tensor:
+        return uniform_state(self.cold_start or first_means(record), self.grid())[None].clone()
 
     def report(self, store: xr.Dataset, folder: Path, console: Console) -> dict[str, float]:
         from closure.problems.balance_law_report import report_balance_law

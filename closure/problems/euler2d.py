@@ -16,6 +16,7 @@ from closure.observations.interpolants import Spline
 from closure.observations.records import Observations
 from closure.problems.balance_law import BalanceLawProblem
 from closure.problems.base import Settings
+from closure.problems.law_workload import screened
 from closure.store.layout import Failure, Layout, Run
 
 _EDGES = {
@@ -26,7 +27,10 @@ _EDGES = {
 
 @dataclass(frozen=True, kw_only=True)
 class PlanarFlow(BalanceLawProblem):
-    """The force is −∇·P; with P on the edges, the pressure models can recover P inside."""
+    """The force is −∇·P; with P on the edges, the pressure models can recover P inside.
+
+    The sensors on the edges read P, with the same noise, jitter and dropout as the state.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -39,7 +43,7 @@ class PlanarFlow(BalanceLawProblem):
         layout = super().layout(settings)
         if settings.observations is None:
             added = {**_EDGES, "reference_pressure": ("time", "tensor", "x", "y")}
-        elif self._measured_edges(settings):
+        elif self._measured_edges(settings.observations, settings):
             added = _EDGES
         else:
             return layout
@@ -65,7 +69,7 @@ class PlanarFlow(BalanceLawProblem):
         return readings, {**variables, **self.pressure_variables(pressure)}
 
     def pressure_variables(self, pressure: np.ndarray) -> dict[str, np.ndarray]:
-        """A true pressure (time, tensor, x, y), and what is measured of it."""
+        """A true pressure (time, tensor, x, y), and what perfect sensors give of it."""
         x_ends, y_ends = (sampling_matrix(a, np.array([a.lower, a.upper])) for a in self.grid())
         return {
             "reference_pressure": pressure,
@@ -73,17 +77,44 @@ class PlanarFlow(BalanceLawProblem):
             "boundary_pressure_y": np.einsum("sy,tcxy->tscx", y_ends, pressure),
         }
 
-    def run(self, samples: Sequence[int], settings: Settings) -> list[Run]:
-        edges = self._measured_edges(settings)
-        runs = super().run(samples, settings)
-        return [run if isinstance(run, Failure) else {**run, **edges} for run in runs]
+    def pressure_at_sensors(
+        self, frames: np.ndarray, sensors: Sequence[np.ndarray], state: np.ndarray
+    ) -> np.ndarray:
+        """The true (frame, tensor, *sensors), given the true `state` there."""
+        return self.true_pressure(state, frames)
 
-    def _measured_edges(self, settings: Settings) -> dict[str, np.ndarray]:
-        """The edge pressures of a sensor file, on the store's times and points; none is fine."""
-        if not (settings.observations and set(TENSOR) & set(settings.observations.names)):
+    def _observe(
+        self,
+        frames: np.ndarray,
+        sensors: Sequence[np.ndarray],
+        exact: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Observations:
+        state = super()._observe(frames, sensors, exact, rng)
+        if not (self.sensors.noise or self.sensors.jitter or self.sensors.dropout):
+            return state
+        ends = np.reshape(self.domain, (2, 2))
+        on_edge = (state.positions[:, :, None] == ends).any((1, 2))
+        true = self.pressure_at_sensors(frames, sensors, exact).reshape(len(frames), 3, -1)
+        pressure = np.full(true.shape, np.nan)
+        pressure[..., on_edge] = self.sensors.corrupt(true[..., on_edge], rng)
+        values = np.concatenate([state.values, pressure], axis=1)
+        return replace(state, names=(*state.names, *TENSOR), values=values)
+
+    def _recover(self, observations: Observations, settings: Settings) -> Run:
+        run = super()._recover(observations, settings)
+        if isinstance(run, Failure):
+            return run
+        return {**run, **self._measured_edges(observations, settings)}
+
+    def _measured_edges(
+        self, observations: Observations, settings: Settings
+    ) -> dict[str, np.ndarray]:
+        """The edge pressures in `observations`, if any, on the store's times and points."""
+        if not set(TENSOR) & set(observations.names):
             return {}
         grid, times = self.grid(), self.stored_times(settings)
-        measured = fit_to_domain(settings.observations, grid)
+        measured = fit_to_domain(screened(observations).observations, grid)
         edges = {}
         for normal, name in enumerate(_EDGES):
             across, along = grid[normal], grid[1 - normal]

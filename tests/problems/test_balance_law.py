@@ -20,6 +20,7 @@ from closure.equations.scalar import Scalar
 from closure.numerics.norms import relative_l1
 from closure.observations.interpolants import Automatic
 from closure.observations.sensors import Sensors
+from closure.problems.anisotropic2d import ManufacturedFlow
 from closure.problems.balance_law import BalanceLawProblem
 from closure.problems.base import Settings
 from closure.problems.euler2d import PlanarFlow
@@ -116,7 +117,7 @@ def test_the_default_ends_with_the_papers_scheme_when_its_own_diverge(monkeypatc
     monkeypatch.setattr(force_recovery, "has_front", lambda record: True)
     monkeypatch.setattr(force_recovery, "soften_fronts", ruined)
     (default,) = small_gas().run([0], Settings())
-    (paper,) = small_gas().run([0], Settings(closure.Method("paper", closure.GaussianKernel())))
+    (paper,) = small_gas().run([0], Settings(closure.Method("paper", start="warm")))
     assert default["scheme"] == Scheme.PAPER
     np.testing.assert_array_equal(default["force"], paper["force"])
 
@@ -202,3 +203,16 @@ def test_the_default_recovers_the_pressure_across_shocks(tmp_path):
     found = -(force - force.mean("x")).cumulative_integrate("x")
     true = shocked["reference_state"].sel(component="rho") ** 1.4
     assert relative_l1((found + (true - found).mean("x")).values, true.values) < 0.1
+
+
+@pytest.mark.parametrize("kind", [PlanarFlow, ManufacturedFlow])
+def test_the_wall_pressure_is_as_noisy_as_the_state(kind):
+    keys = {"domain": ((-1, 1), (-1, 1)), "cells": 16, "end_time": 0.05, "stored_frames": 5}
+    exact, noisy = (
+        kind(equation=Euler(2), truth=Euler(2, 0.5), sensors=Sensors(16, 9, noise), **keys).run(
+            [0], Settings()
+        )[0]
+        for noise in (0.0, 1e-3)
+    )
+    for name in ("boundary_pressure_x", "boundary_pressure_y"):
+        assert np.std(noisy[name] - exact[name]) == pytest.approx(1e-3, rel=0.2)

@@ -32,7 +32,7 @@ _NOISE_REACH, _PULSE_REACH = 30, 20
 _WITNESSES, _ECHO = 0.7, 0.1
 # A neighbour that is nearly as rough as the suspect bears it out, even below the level above.
 _NEARLY = 0.7
-# At the record's ends, an outlier is this many times sharper in space than the frame beside it.
+# At the record's ends, an outlier is this many times sharper in space than the frames beside it.
 _SHARPER = 8.0
 _PASSES = 3
 _BATCH = 20_000
@@ -111,14 +111,14 @@ def _unseen(
         return abs(readings[frame, around] @ weights - readings[frame, sensor])
 
     # A front that passes in the first or last frames looks like an outlier in time. In space it
-    # is still as sharp in the next frame, where an outlier has gone.
+    # is still as sharp in the next frames, where an outlier has gone.
     for k, (frame, sensor) in enumerate(zip(frames, sensors, strict=True)):
         sound = np.flatnonzero(~np.isnan(readings[:, sensor]) & ~suspects[:, sensor])
         if sound.size and min((sound < frame).sum(), (sound > frame).sum()) < _MOST_IN_A_WINDOW:
-            beside = sound[np.abs(sound - frame).argmin()]
-            before, now = (miss(at, sensor, others[k]) for at in (beside, frame))
+            beside = sound[np.abs(sound - frame).argsort()[:_MOST_IN_A_WINDOW]]
+            now, *before = (miss(at, sensor, others[k]) for at in (frame, *beside))
             quiet = peaks[frame, closest[k]] < np.maximum(least[k], _QUIET * noise[closest[k]])
-            unseen[k] = quiet.all() and now > _SHARPER * max(before, noise[sensor])
+            unseen[k] = quiet.all() and now > _SHARPER * max(*before, noise[sensor])
     return unseen
 
 
