@@ -2,6 +2,7 @@ import io
 import pickle
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pytest
 import xarray as xr
 from rich.console import Console
