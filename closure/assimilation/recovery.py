@@ -209,10 +209,10 @@ def _with_calibration(
     ):
         return None
     plain = smoother.plain([hierarchy], [readings])
-    if plain.misfit == 1:
+    if plain.explains:
         return None
     account = calibrated(plain)
-    return None if account.in_doubt or account.fit.misfit > 1 else smoother.results(account)[0]
+    return None if account.in_doubt else smoother.results(account)[0]
 
 
 def _with_readings(run: RecoveredMoments, axis: Axis, points: np.ndarray) -> RecoveredMoments:

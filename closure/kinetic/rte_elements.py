@@ -5,7 +5,6 @@ on element edges. WENO's weights are not linear, and its grid is even.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +12,6 @@ from functools import cached_property
 import numpy as np
 import torch
 from numpy.polynomial import legendre
-from scipy import sparse
 from torch import Tensor
 
 NODES = 4
@@ -63,7 +61,9 @@ class Mesh:
 
 
 class ElementTransport:
-    """∂t f + v ∂x f = σs Σ (2l + 1) g^l P_l m_l − (σs + σa) f + S, on states (ordinate, node, case).
+    """∂t f + v ∂x f = σs Σ (2l + 1) g^l P_l m_l − (σs + σa) f + S, for f (ordinate, point, case).
+
+    Inside, f is (leftward or rightward, node, ordinate, element, case), for long inner loops.
 
     Args:
         v, weights: symmetric ordinates in increasing order, none of them 0.
@@ -81,94 +81,77 @@ class ElementTransport:
         asymmetry: float,
         mirrors: tuple[bool, bool] | None,
     ) -> None:
-        self.half = len(v) // 2
-        extinction = (sigma_s + sigma_a).cpu().numpy()
-        self.rate = 1 / (_CFL * mesh.widths.min()) + extinction.max() / 2
-        matrix = _streaming(mesh, v, mirrors) - sparse.diags_array(np.tile(extinction, len(v)))
-        matrix = matrix.tocsr().sorted_indices()
-        with warnings.catch_warnings(action="ignore"):  # Torch calls sparse tensors a beta.
-            parts = matrix.indptr, matrix.indices, matrix.data
-            self.streaming = torch.sparse_csr_tensor(
-                *map(torch.from_numpy, parts), matrix.shape
-            ).to(sigma_s.device)
-        strengths = asymmetry ** np.arange(self.half)
+        tensor, half = sigma_s.new_tensor, len(v) // 2
+        self.mirrors = mirrors
+        self.sigma_s, self.sigma_t = _by_node(sigma_s), _by_node(sigma_s + sigma_a)
+        self.rate = 1 / (_CFL * mesh.widths.min()) + float(self.sigma_t.max()) / 2
+        self.speeds = tensor(2 * np.outer(np.abs(v), 1 / mesh.widths)).view(2, 1, half, -1, 1)
+        slopes = legendre.legval(_GAUSS, legendre.legder(_CARDINAL)) * _WEIGHTS
+        leaves, enters = np.array([_LEFT, _RIGHT]), np.array([_RIGHT, _LEFT])
+        within = np.array([-slopes, slopes]) - leaves[:, :, None] * leaves[:, None]
+        # An element's own streaming, and in one more row what leaves it.
+        self.streaming = tensor(np.concatenate([within / _WEIGHTS[:, None], leaves[:, None]], 1))
+        self.entry = tensor(enters / _WEIGHTS).view(2, NODES, 1, 1, 1)
+        strengths = asymmetry ** np.arange(half)
         strengths = strengths[np.abs(strengths) > _SMALLEST_TERM]
         polynomials = legendre.legvander(v, len(strengths) - 1)
-        tensor = sigma_s.new_tensor
-        self.to_moments = tensor(polynomials.T * weights)
-        self.to_ordinates = tensor(polynomials * strengths * (2 * np.arange(len(strengths)) + 1))
-        self.sigma_s = sigma_s[:, None]
-        # What an inflow of 1 adds to the nodes of the end elements.
-        entry = 2 * np.abs(v)[:, None, None] / _WEIGHTS[:, None]
-        self.lower_entry = tensor(entry[self.half :] * _LEFT[:, None] / mesh.widths[0])
-        self.upper_entry = tensor(entry[: self.half] * _RIGHT[:, None] / mesh.widths[-1])
+        self.to_moments = (
+            tensor(polynomials * weights[:, None]).view(2, 1, half, -1).mT.contiguous()
+        )
+        phase = polynomials * strengths * (2 * np.arange(len(strengths)) + 1)
+        self.to_ordinates = tensor(phase).view(2, 1, half, -1)
 
     def march(
-        self, f: Tensor, times: np.ndarray, inflow: Forcing | None, source: Forcing | None
+        self, f: Tensor, times: np.ndarray, inflow: Forcing, source: Forcing | None
     ) -> Iterator[Tensor]:
         """The state at each of the evenly spaced `times`, starting with `f` itself.
 
         Args:
-            inflow: t to (ordinate, case); each ordinate's value at the end where it enters.
-            source: t to (node,), for all cases.
+            inflow: t to (ordinate, case); each ordinate's value at the wall where it enters.
+            source: t to (point,), for all cases.
         """
         yield f
+        shape = f.shape
+        f = f.reshape(2, len(f) // 2, -1, NODES, shape[2]).movedim(3, 1).contiguous()
         steps = math.ceil((times[1] - times[0]) * self.rate)
         dt = (times[1] - times[0]) / steps
         for start in times[:-1]:
             for t in start + dt * np.arange(steps):
                 # The exponential's series to fourth order, by Horner's rule.
-                stage, elapsed = f, 0.0
+                stage, now = f, t
                 for part in (dt / 4, dt / 3, dt / 2, dt):
-                    stage, elapsed = self._euler(f, stage, t + elapsed, part, inflow, source), part
+                    stage, now = self._euler(f, stage, now, part, inflow, source), t + part
                 f = stage
-            yield f
+            yield f.movedim(1, 3).reshape(shape)
 
     def _euler(
-        self,
-        start: Tensor,
-        f: Tensor,
-        t: float,
-        dt: float,
-        inflow: Forcing | None,
-        source: Forcing | None,
+        self, start: Tensor, f: Tensor, t: float, dt: float, inflow: Forcing, source: Forcing | None
     ) -> Tensor:
         """`start` plus `dt` times the tendency of `f`."""
-        moments = (self.to_moments @ f.flatten(1)).view(-1, *f.shape[1:]) * self.sigma_s
-        if source:
-            moments[0] += source(t)[:, None]
-        new = torch.addmm(start.flatten(0, 1), self.streaming, f.flatten(0, 1), alpha=dt)
-        new = (
-            new.view(len(f), -1)
-            .addmm_(self.to_ordinates, moments.flatten(1), alpha=dt)
-            .view(f.shape)
+        streamed = (self.streaming @ f.flatten(2)).unflatten(2, f.shape[2:])
+        leftward, rightward = streamed[:, NODES]
+        lower, upper = rightward[:, -1:], leftward[:, :1]
+        if self.mirrors is not None:
+            entering = inflow(t)[:, None].chunk(2)
+            lower, upper = (
+                upper.flip(0) if self.mirrors[0] else entering[1],
+                lower.flip(0) if self.mirrors[1] else entering[0],
+            )
+        upwind = torch.stack(
+            [torch.cat([leftward[:, 1:], upper], 1), torch.cat([lower, rightward[:, :-1]], 1)]
         )
-        if inflow:
-            entering = inflow(t)[:, None]
-            new[self.half :, :NODES].addcmul_(self.lower_entry, entering[self.half :], value=dt)
-            new[: self.half, -NODES:].addcmul_(self.upper_entry, entering[: self.half], value=dt)
-        return new
+        fluxes = streamed[:, :NODES].addcmul_(self.entry, upwind[:, None])
+        new = torch.addcmul(start, self.speeds, fluxes, value=dt).addcmul_(
+            self.sigma_t, f, value=-dt
+        )
+        emitted = (self.to_moments @ f.flatten(3)).sum(0).unflatten(2, f.shape[3:]) * self.sigma_s
+        if source:
+            emitted[:, :1] += _by_node(source(t))
+        if emitted.shape[1] > 1:
+            emitted = (self.to_ordinates @ emitted.flatten(2)).view(f.shape)
+        return new.add_(emitted, alpha=dt)
 
 
-def _streaming(mesh: Mesh, v: np.ndarray, mirrors: tuple[bool, bool] | None) -> sparse.csr_array:
-    """−v ∂x with upwind fluxes, on vectors (ordinate × node)."""
-    count = len(mesh.widths)
-    slopes = legendre.legval(_GAUSS, legendre.legder(_CARDINAL)) * _WEIGHTS
-    matrix = sparse.csr_array((len(v) * count * NODES,) * 2)
-    # For each direction: the side of an element that it enters by, and the side it leaves by.
-    for sign, entered, left in ((1, _LEFT, _RIGHT), (-1, _RIGHT, _LEFT)):
-        speeds = sparse.diags_array(np.maximum(sign * v, 0))
-        first, last = (0, count - 1)[::sign]
-        upwind = sparse.eye_array(count, k=-sign, format="lil")
-        if mirrors is None:
-            upwind[first, last] = 1
-        within = sparse.kron(sparse.eye_array(count), sign * slopes - np.outer(left, left))
-        matrix += sparse.kron(speeds, within + sparse.kron(upwind, np.outer(entered, left)), "csr")
-        if mirrors and mirrors[sign < 0]:
-            at_wall = sparse.coo_array(([1.0], ([first], [first])), (count, count))
-            reflected = sparse.kron(at_wall, np.outer(entered, entered))
-            matrix += sparse.kron(speeds.tocsr()[:, ::-1], reflected, "csr")
-    masses = np.outer(mesh.widths / 2, _WEIGHTS).ravel()
-    matrix = sparse.diags_array(np.tile(1 / masses, len(v))) @ matrix
-    matrix.eliminate_zeros()
-    return matrix
+def _by_node(values: Tensor) -> Tensor:
+    """(point,) to (node, 1, element, 1)."""
+    return values.reshape(-1, NODES).T[:, None, :, None].contiguous()

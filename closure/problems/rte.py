@@ -123,7 +123,7 @@ class TransferSlab(OneMedium):
     def layout(self, settings: Settings) -> Layout:
         require(
             bool(self.periodic or self.walls or self._is_exact or settings.observations),
-            "A bounded slab with σ(x) or a source needs walls, as in problem.walls=[inflow,vacuum].",
+            "A bounded slab with σ(x) or a source needs walls: problem.walls=[inflow,vacuum], say.",
         )
         require(
             bool(settings.observations)

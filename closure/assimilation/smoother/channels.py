@@ -16,9 +16,6 @@ from closure.observations.checks import readings_of, working_sensors
 from closure.observations.records import Observations
 
 FEWEST_SENSORS = 3
-# The normal equations square the ratio of signal to noise, so a lower noise would be lost in
-# round-off. It is relative to the root mean square of m0.
-_LEAST_NOISE = 1e-6
 # Noise is read from differences of this order in time, and may change over this many periods.
 _ORDER, _PERIODS = 4, 12
 # Noise alone passes a test of the misfit with this probability.
@@ -80,7 +77,7 @@ class Channels:
     def _gaps_last(self) -> Tensor:
         return (~self.measured).to(torch.uint8).argsort(dim=1, stable=True)
 
-    def variance(self, residuals: Tensor) -> Tensor:
+    def variance(self, residuals: Tensor, least_noise: float) -> Tensor:
         """The variance of each reading's noise, from what is rough in time in its `residuals`.
 
         A moment has one level, unless a sensor or a period of time clearly differs from it.
@@ -96,7 +93,7 @@ class Channels:
             a.new_zeros(len(a), _PERIODS, a.shape[2]).scatter_add_(1, centres, a)
             for a in (squares, valid)
         )
-        least = (_LEAST_NOISE * self.size[:, None, None]) ** 2
+        least = (least_noise * self.size[:, None, None]) ** 2
         levels = []
         for row in self.rows.values():
             total, count = sums[..., row].maximum(least * counts[..., row]), counts[..., row]

@@ -81,12 +81,17 @@ class Fit:
 
     @cached_property
     def variance(self) -> Tensor:
-        return self.response.channels.variance(self.residuals)
+        return self.response.channels.variance(self.residuals, self.response.least_noise)
 
     @cached_property
     def misfit(self) -> Tensor:
         """(run,); 1 if noise explains the residuals."""
         return self.response.channels.misfit(self.residuals * self.variance.rsqrt())
+
+    @property
+    def explains(self) -> Tensor:
+        """(run,)."""
+        return self.misfit <= self.response.tolerance
 
     def weights(self, tempered: bool = True) -> Tensor:
         """If `tempered`, what is not explained counts as noise, which widens the posterior."""

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -20,7 +20,16 @@ from closure.kinetic.rte_modes import mode_response
 
 @dataclass(frozen=True, eq=False)
 class Response(ABC):
-    """readings = H θ + what known sources and inflows cause. Amplitudes θ are (run, unknown)."""
+    """readings = H θ + what known sources and inflows cause. Amplitudes θ are (run, unknown).
+
+    Attributes:
+        least_noise: that a fit assumes, relative to the root mean square of m0.
+        tolerance: a misfit up to this still counts as explained.
+    """
+
+    # The normal equations square the ratio of signal to noise; less would be lost in round-off.
+    least_noise: ClassVar[float] = 1e-6
+    tolerance: ClassVar[float] = 1.0
 
     hierarchy: TransferHierarchy
     channels: Channels

@@ -21,6 +21,7 @@ from closure.assimilation.smoother.search import (
 from closure.assimilation.smoother.uncertainty import fields_of, held_out_errors, relative_errors
 from closure.equations.rte import TransferHierarchy
 from closure.numerics.grid import Axis
+from closure.observations.denoising.noise import EPSILON
 from closure.observations.records import Observations
 
 # More runs at once would leave the processor's cache.
@@ -95,7 +96,7 @@ class Smoother:
                 own[0, run, :, :observed].cpu().numpy(),
                 sensors[run],
                 {name: numbers[run].cpu().numpy() for name, numbers in medium.items()},
-                float(fit.misfit[run]),
+                1.0 if fit.explains[run] else float(fit.misfit[run]),
                 "nudging" if self.refinement else "smoother",
                 notes_on(account, run),
             )
@@ -122,7 +123,8 @@ def _sensors(fit: Fit, times: np.ndarray) -> tuple[list[SensorFindings], np.ndar
         nearest @ fit.residuals / (nearest @ measured).clamp(min=1) / (1 + fit.faults[:, :1])
     )
     counts = by_sensor(measured.sum(1))
-    noise = np.sqrt(by_sensor((fit.variance * measured).sum(1)).sum(2) / counts.sum(2).clip(min=1))
+    variance = channels.variance(fit.residuals, EPSILON)
+    noise = np.sqrt(by_sensor((variance * measured).sum(1)).sum(2) / counts.sum(2).clip(min=1))
     parts = zip(
         counts, by_sensor(fit.faults), by_sensor(residuals), held_out_errors(fit), strict=True
     )

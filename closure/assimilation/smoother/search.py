@@ -55,14 +55,19 @@ class Account:
         return significant
 
     @property
+    def explains(self) -> Tensor:
+        """(run,): whether the fit does, or the rival that contradicts it."""
+        return self.misfit <= self.fit.response.tolerance
+
+    @property
     def rival_explains(self) -> Tensor:
         """(run,): whether another medium removes most of the misfit."""
-        return (self.misfit == 1) | (_WORTH * self.misfit < self.fit.misfit)
+        return self.explains | (_WORTH * self.misfit < self.fit.misfit)
 
     @cached_property
     def in_doubt(self) -> Tensor:
         """(run,): whether the equations, as given, fail to explain the readings."""
-        return self.contradicted | (self.fit.misfit > 1) | self.fit.patterned
+        return self.contradicted | ~self.fit.explains | self.fit.patterned
 
     @property
     def misfit(self) -> Tensor:
@@ -110,14 +115,14 @@ def needs_slab(hierarchy: TransferHierarchy, axis: Axis) -> bool:
 
 def is_final(account: Account) -> Tensor:
     """(run,): whether the account explains the readings, with bands to spare."""
-    return (account.fit.misfit == 1) & ~account.contradicted & ~_saturated(account.fit)
+    return account.fit.explains & ~account.contradicted & ~_saturated(account.fit)
 
 
 def best_account(plain: Account) -> Account:
     """For one run: the first of ever richer accounts that explains it, or that no other beats."""
     tried = []
     for account in _ever_richer(plain):
-        if account.misfit == 1:
+        if account.explains:
             return account
         tried.append(account)
     least = min(float(account.misfit) for account in tried)
@@ -195,7 +200,7 @@ def _saturated(fit: Fit) -> Tensor:
     assert fit.top is not None
     waves = fit.response.waves
     # A misfit hides all but the strongest bands, and beams begin with few.
-    hidden = (fit.misfit > 1) & (
+    hidden = ~fit.explains & (
         waves.flight is not None and isinstance(fit.response, FourierResponse)
     )
     return ((fit.top >= waves.bands - 1) | hidden) & (waves.bands < _most_bands(fit.response))
@@ -208,7 +213,7 @@ def _widened(account: Account) -> Account:
         wider = _account(
             account.fit.using(_with_bands(response, math.ceil(1.5 * response.waves.bands)))
         )
-        if wider.misfit > 1 and account.misfit < 2 * wider.misfit:
+        if not wider.explains and account.misfit < 2 * wider.misfit:
             break
         account = wider
     return account

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -34,6 +34,12 @@ _DESIGNS_KEPT = 2
 
 @dataclass(frozen=True, eq=False)
 class SlabResponse(Response):
+    """`resolution` holds the numbers of elements and of ordinates."""
+
+    # What the elements leave unresolved at fronts and jumps is neither signal nor fault.
+    least_noise: ClassVar[float] = 2e-4
+    tolerance: ClassVar[float] = 3.0
+
     resolution: tuple[int, int] = FINE
 
     @cached_property
@@ -125,7 +131,7 @@ class SlabResponse(Response):
         return transport.march(
             self.waves.intensity(cases, v, mesh.points),
             times,
-            None if periodic else self._entering(cases, v, forced),
+            self._entering(cases, v, forced),
             source if forced and self.hierarchy.source else None,
         )
 

@@ -45,14 +45,14 @@ def _unexplained_share(account: Account) -> Tensor:
     Whatever causes it is taken to disturb every moment in that proportion.
     """
     fit = account.fit
-    if not ((account.misfit > 1) | fit.patterned).any():
+    if not (~account.explains | fit.patterned).any():
         return torch.zeros_like(fit.misfit)
     channels = fit.response.channels
     left = [
         ((f.residuals.square() - f.variance) * channels.measured).sum((1, 2))
         for f in (fit, account.rival)
     ]
-    excess = torch.where(account.contradicted, left[1], left[0]).clamp(min=0) * (account.misfit > 1)
+    excess = torch.where(account.contradicted, left[1], left[0]).clamp(min=0) * ~account.explains
     excess += (channels.values - fit.residuals - fit.predicted * channels.measured).square().sum(
         (1, 2)
     ) * fit.patterned
