@@ -15,6 +15,7 @@ from typing import Any
 
 MOVED = {
     "closure.assimilation.recovery.evenly_chosen": "closure.assimilation.recovered.evenly_chosen",
+    "closure.evaluation.benchmark.cases.Options": "closure.evaluation.benchmark.options.Options",
     "closure.evaluation.benchmark.figures": "closure.evaluation.figures",
     "closure.evaluation.benchmark.scoring": "closure.evaluation.scoring",
     "closure.evaluation.benchmark.scoring.HIGHEST_ORDER": "closure.evaluation.case.HIGHEST_ORDER",

@@ -27,13 +27,13 @@ class Case:
 
     Attributes:
         axis: the grid of the moment solver.
-        initial: m0 on that grid, (run, cell).
+        initial: the start's shape on that grid, (run, cell).
         sigma_s, sigma_a: (run, cell) or (run, 1).
         times, points: where m0 is scored.
         truth: computes m0 there, (run, time, point).
         horizon: the closure runs on to this time, to show that it does not blow up.
         main_time: if given, each time is scored alone, and this one gives the plain metrics.
-        angular: the initial moments as multiples of m0.
+        angular: the initial moments as multiples of `initial`.
         settings: further arguments of the solver, such as `source` and `walls`.
         modes: if not 0, the runs hold this many Fourier modes in uniform periodic media, and the
             linear systems, landau's and P_N, are solved exactly.

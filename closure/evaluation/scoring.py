@@ -94,9 +94,7 @@ class Score:
             frames, times = np.concatenate([frames, more], axis=1), np.r_[times, later[1:]]
         absorbed = np.exp(-case.sigma_a.min(axis=1)[:, None] * times)
         # A run that starts empty is filled by a source or a wall.
-        peak = (
-            case.initial.max(axis=1)[:, None] * absorbed if case.initial.any() else self.truth.max()
-        )
+        peak = case.start(0).max(axis=2) * absorbed if case.initial.any() else self.truth.max()
         lowest = frames[:, :, 0].min(axis=2) / peak
         sound = (lowest > -STRAY) & (np.abs(frames).max(axis=(2, 3)) < (1 + STRAY) * peak)
         blown, least = int((~sound.all(axis=1)).sum()), float(np.fmin.reduce(lowest, axis=None))

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from closure.errors import require_at_least
+from closure.errors import require, require_at_least
 from closure.evaluation.case import Case, uniform_case
 from closure.evaluation.figures import summary_figure
 from closure.evaluation.scoring import Score, for_json
@@ -130,6 +130,10 @@ def comparison_table(results: Mapping[str, Mapping[str, Any]]) -> Table:
     )
     rows = {}
     for name, found in results.items():
+        require(
+            {"order", "gain", "blow_ups", "continued_runs"} <= found.keys(),
+            f"{name} is not the run of a radiative transfer closure. Leave it out.",
+        )
         # A run that release 0.1 finished was scored at t = 0.5 alone.
         found = {"gain_over_pn_t0.5": found["gain"], **found}
         gains, filtered = (

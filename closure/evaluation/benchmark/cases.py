@@ -1,13 +1,14 @@
-"""The benchmark's problems, each with its kinetic truth. None depends on the closure."""
+"""The benchmark's table of problems, and those of them that are periodic or between mirrors."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from closure.errors import require, require_at_least
+from closure.evaluation.benchmark.open_cases import OPEN_CASES
+from closure.evaluation.benchmark.options import Options as Options
+from closure.evaluation.benchmark.plane_cases import PLANE_CASES
 from closure.evaluation.case import HORIZON, Case, uniform_case
 from closure.evaluation.unseen import (
     ERROR_CELLS,
@@ -18,43 +19,11 @@ from closure.evaluation.unseen import (
     unseen_runs,
 )
 from closure.kinetic.rte_ensemble import Draw
-from closure.kinetic.rte_exact import ExactSolution, FourierSeries
+from closure.kinetic.rte_exact import FourierSeries, legendre_moments
 from closure.kinetic.rte_ordinates import solve_rte
-from closure.numerics.grid import MIN_CELLS, Axis
-from closure.observations.readers import read_table
+from closure.numerics.grid import Axis
 
 UNIT_INTERVAL = Axis(0, 1, ERROR_CELLS)
-
-
-@dataclass(frozen=True)
-class Options:
-    """What a user may change about the cases.
-
-    Attributes:
-        runs: the ensemble's size. Two thirds have σs in [0.1, 10], and the rest in [10, 100].
-        seed: chooses the random initial states and cross sections.
-        reference: the folder of the semi-analytic tables; None takes our kinetic solver instead.
-        long_ensemble: continue the whole ensemble to t = 10, as most other cases are.
-        cells: the grid of `ensemble` and `ensemble_t3`; by default 192 and 128.
-        grids: the numbers of cells in the study `grids`.
-    """
-
-    runs: int = 200
-    seed: int = 0
-    reference: Path | None = None
-    long_ensemble: bool = False
-    cells: int | None = None
-    grids: Sequence[int] = (64, 128, 256, 512)
-
-    def __post_init__(self) -> None:
-        require(3 <= self.runs <= 10_000, f"runs is {self.runs}; it must be from 3 to 10,000.")
-        require_at_least(0, seed=self.seed)
-        require_at_least(MIN_CELLS, grids=min(self.grids, default=0))
-        require_at_least(MIN_CELLS, cells=MIN_CELLS if self.cells is None else self.cells)
-
-    def thin_runs(self) -> list[Draw]:
-        """The ensemble's runs with σs in [0.1, 10], which training's closing test solves too."""
-        return unseen_runs(self.runs - self.runs // 3, self.seed)
 
 
 def _ensemble(options: Options) -> Case:
@@ -150,42 +119,15 @@ def _single_sine(options: Options) -> Case:
     )
 
 
-def _infinite_medium(options: Options, shape: str, time: int) -> Case:
-    # Nothing reaches the walls before the time that is scored.
-    axis = Axis(-8, 8, 512, periodic=False)
-    if shape == "gaussian":
-        formula, initial = "exp(−4x²)", np.exp(-4 * axis.points**2)
-        series = FourierSeries.of(lambda x: np.exp(-4 * x**2), (-8, 8), 64)
-    else:
-        formula, initial = "1 on |x| < 0.5", (np.abs(axis.points) < 0.5).astype(float)
-        n = np.arange(257)
-        series = FourierSeries((-1.0) ** n * np.sinc(n / 16) / np.where(n, 8, 16), (-8, 8))
-    points, tabulated = np.linspace(0, time + 2, 500), None
-    source = "the exact solution of each Fourier mode"
-    if options.reference:
-        file = options.reference / f"{shape}_IC_t{time}.csv"
-        table = read_table(file, ("x",), ("phi_total", "phi_uncollided"))
-        require("phi_total" in table.values, f"{file} has no column phi_total. Copy it again.")
-        points, tabulated = table.coordinates["x"], table.values["phi_total"]
-        table.refuse(np.isnan(tabulated), "phi_total", "is missing. Delete the row.")
-        table.refuse(np.abs(points) > axis.upper, "x", "is outside [-8, 8]. Delete the row.")
-        source = f"the semi-analytic table {file.name}"
-
-    def truth() -> np.ndarray:
-        if tabulated is not None:
-            return tabulated[None, None]
-        return ExactSolution(series, 1, 0, [time], 0).moments(points)[None, :, 0]
-
-    return Case(
-        f"f = {formula} spreads into an empty infinite medium with σs = 1 and σa = 0, at "
-        f"t = {time}. The truth is {source}.",
-        axis,
-        initial[None],
-        np.ones((1, 1)),
-        np.zeros((1, 1)),
-        np.array([float(time)]),
-        points,
-        truth,
+def _beam(options: Options) -> Case:
+    pulse = FourierSeries.of(lambda x: np.exp(-(x**2) / 0.02), (-2, 2), 48)
+    return uniform_case(
+        "A beam, f = exp(−x² / (2 × 0.1²) − (1 − v)² / (2 × 0.25²)), with σs = 1 and σa = 0, at "
+        "t = 1.",
+        [Draw(pulse, 1.0, 0.0)],
+        [1.0],
+        Axis(-2, 2, 400),
+        angular=legendre_moments(lambda v: np.exp(-((1 - v) ** 2) / 0.125)).tolist(),
     )
 
 
@@ -208,8 +150,8 @@ CASES: dict[str, Callable[[Options], Case]] = {
     "pulse_periodic": partial(_pulse, walls=False),
     "pulse_reflecting": partial(_pulse, walls=True),
     "single_sine": _single_sine,
-    "gaussian_t1": partial(_infinite_medium, shape="gaussian", time=1),
-    "gaussian_t5": partial(_infinite_medium, shape="gaussian", time=5),
-    "square_t5": partial(_infinite_medium, shape="square", time=5),
     "long": _long,
+    "beam": _beam,
+    **OPEN_CASES,
+    **PLANE_CASES,
 }

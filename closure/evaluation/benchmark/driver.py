@@ -12,6 +12,7 @@ from rich.console import Console
 
 from closure.errors import require
 from closure.evaluation.benchmark.cases import CASES, Options
+from closure.evaluation.benchmark.plane_cases import PLANE_CASES, PlaneCase, plane_figure
 from closure.evaluation.benchmark.report import embedded, render_report, shown
 from closure.evaluation.benchmark.studies import STUDIES
 from closure.evaluation.case import Case
@@ -77,6 +78,10 @@ def run_benchmark(
         bool(cases) and not unknown,
         f"There is no case {', '.join(unknown) or 'to run'}. Choose from {', '.join(known)}.",
     )
+    if not isinstance(closure, LandauClosure) and PLANE_CASES.keys() & cases:
+        cases = [case for case in cases if case not in PLANE_CASES]
+        require(bool(cases), "The 2D cases take a landau closure. Choose cases on a slab.")
+        say(console, "The 2D cases are left out: they take a landau closure.")
     chosen = {case: CASES[case](options) for case in cases if case in CASES}
     config = {"closure (a digest)": _identity(closure, order), "order": order, "options": options}
     with output_folder(out, RESULTS, config, overwrite or _released(Path(out))) as output:
@@ -116,10 +121,11 @@ def _score_case(closure: torch.nn.Module, order: int, case: Case) -> dict[str, A
     solutions = score.solutions() | {"highest_pn": score.solved_pn(case.highest_order, 0.0)[0]}
     errors = {method: score.errors(m0).tolist() for method, m0 in solutions.items()}
     speeds = score.speeds[:: len(score.speeds) // _SHOWN_SPEEDS + 1].ravel()
+    draw = plane_figure if isinstance(case, PlaneCase) else profile_figure
     return {
         "metrics": metrics,
         "description": case.description,
-        "figure": embedded(profile_figure(score)),
+        "figure": embedded(draw(score)),
         "runs": {"sigma_s": case.sigma_s.reshape(metrics["runs"], -1)[:, 0].tolist()}
         | {key: [e if np.isfinite(e) else None for e in found] for key, found in errors.items()},
         "speeds": [speeds.real.tolist(), speeds.imag.tolist()],

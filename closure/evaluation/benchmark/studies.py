@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from closure.evaluation.benchmark.cases import Options
+from closure.evaluation.benchmark.options import Options
 from closure.evaluation.case import HIGHEST_ORDER, Case
 from closure.evaluation.figures import STYLES, method_labels
 from closure.evaluation.scoring import METHODS, Score, for_json
