@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy.interpolate import CubicSpline
 
 from closure.cli.benchmark import main
 from closure.errors import InputError
@@ -18,6 +19,7 @@ from closure.kinetic.rte_ensemble import Ensemble
 from closure.kinetic.rte_exact import ExactSolution, FourierSeries
 from closure.models.gradient import GradientClosure
 from closure.models.loading import load_closure, save_closure
+from closure.numerics.grid import coordinates
 from closure.problems.base import Settings
 
 TABLES = Path(__file__).parents[3] / "shared" / "reference" / "transport_benchmarks"
@@ -76,13 +78,35 @@ def test_a_blow_up_after_the_scored_time_is_counted():
     [
         ("gaussian_t1", 1e-5),
         ("gaussian_t5", 1e-5),
-        pytest.param("square_t5", 1e-4, marks=pytest.mark.slow),
+        ("square_t5", 1e-4),
+        ("square_source_t1", 1e-3),
+        ("square_source_t5", 1e-3),
+        ("gaussian_source_t1", 3e-5),
+        ("gaussian_source_t5", 3e-5),
     ],
 )
 def test_our_truth_agrees_with_the_tables(name, tolerance):
     ours, table = CASES[name](Options()), CASES[name](Options(reference=TABLES))
-    expected = np.interp(ours.points, table.points, table.truth()[0, 0], right=np.nan)
+    expected = CubicSpline(table.points, table.truth()[0, 0], extrapolate=False)(ours.points)
     assert np.nanmax(np.abs(ours.truth()[0, 0] - expected)) < tolerance
+
+
+@pytest.mark.skipif(not TABLES.is_dir(), reason="the semi-analytic tables are not installed")
+@pytest.mark.parametrize("name", ["gaussian_2d_t1", "gaussian_2d_t5"])
+def test_our_truth_in_the_plane_agrees_with_the_tables(name):
+    ours, table = CASES[name](Options()), CASES[name](Options(reference=TABLES))
+    np.testing.assert_allclose(ours.truth(), table.truth(), atol=1e-6)
+
+
+@pytest.mark.skipif(not TABLES.is_dir(), reason="the lattice's set-up is not installed")
+def test_the_lattice_is_the_published_one():
+    case, rows = CASES["lattice"](Options()), TABLES.with_name("lattice") / "lattice.csv"
+    x, y = (points.numpy().ravel() for points in coordinates(case.grid))
+    media = np.zeros((len(x), 3))
+    for left, right, low, high, *medium in np.loadtxt(rows, delimiter=",", skiprows=1):
+        media[(left < x) & (x < right) & (low < y) & (y < high)] = medium
+    ours = [case.sigma_a[0], case.sigma_s[0], case.settings["source"].ravel()]
+    np.testing.assert_array_equal(ours, media.T)
 
 
 def test_the_report_is_one_file_that_survives_blow_ups_and_markup(tmp_path):
@@ -122,6 +146,7 @@ def test_a_folder_keeps_finished_cases_and_refuses_another_closure(tmp_path):
     [
         (["--cases", "pulse"], "There is no case pulse"),
         (["--runs", "0"], "runs is 0"),
+        (["--cases", "lattice"], "take a landau closure"),
         (["--seed", "-1"], "seed is -1"),
         (["--cells", "0"], "cells is 0"),
         (["--grids", "64", "2"], "grids is 2"),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from closure.evaluation.benchmark.options import Options
-from closure.evaluation.case import HORIZON, Case
+from closure.evaluation.case import HIGHEST_ORDER, HORIZON, Case
 from closure.kinetic.rte_laplace import Layer, infinite_medium, layered_slab
 from closure.kinetic.rte_walls import Inflow
 from closure.numerics.grid import Axis
@@ -17,6 +17,8 @@ from closure.numerics.grid import Axis
 PULSE_WIDTH = 0.03
 # A Gaussian's spectrum is below 10⁻¹⁰ beyond this k × width.
 GAUSSIAN_BAND = 7.0
+# Sources and layers need fine grids, on which P_N of a higher order than this is dear.
+AFFORDABLE_ORDER = 23
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,7 @@ def _infinite(
         # A source raises m0 without end, which would count as a blow-up.
         horizon=time if source else HORIZON,
         settings=settings | ({"material": 0.0} if material else {}),
+        highest_order=AFFORDABLE_ORDER if source else HIGHEST_ORDER,
     )
 
 
@@ -117,6 +120,7 @@ def _layered(
         lambda: layered_slab(layers, axis.points, time, inflow=inflow)[None, None],
         horizon=time,
         settings={"source": source, "walls": (lower, "vacuum")},
+        highest_order=AFFORDABLE_ORDER,
     )
 
 
@@ -135,7 +139,7 @@ OPEN_CASES: dict[str, Callable[[Options], Case]] = {
     "plane_pulse_t1": lambda o: _infinite(o, "plane", 1, _half_line(1.5, 240)),
     "plane_pulse_t5": lambda o: _infinite(o, "plane", 5, _half_line(5.5, 160)),
     "square_source_t1": lambda o: _source(
-        o, "square", 1, _half_line(1.75, 512), "square_source_t1.csv"
+        o, "square", 1, _half_line(1.75, 256), "square_source_t1.csv"
     ),
     "square_source_t5": lambda o: _source(
         o, "square", 5, _half_line(6, 128), "square_source_t5.csv"
@@ -146,7 +150,7 @@ OPEN_CASES: dict[str, Callable[[Options], Case]] = {
     "gaussian_source_t5": lambda o: _source(
         o, "gaussian", 5, _half_line(8, 64), "gaussian_source_t5.csv"
     ),
-    "su_olson_t1": partial(_su_olson, time=1, axis=_half_line(1.75, 512)),
+    "su_olson_t1": partial(_su_olson, time=1, axis=_half_line(1.75, 256)),
     "su_olson_t3.16": partial(_su_olson, time=10**0.5, axis=_half_line(4, 128)),
     "reed": partial(
         _layered,
