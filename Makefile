@@ -13,8 +13,11 @@ install: .venv/installed
 	touch $@
 
 run: install
+	$(BIN)/python generate.py problem=rte_noisy
+	$(BIN)/python train.py model=landau
 	$(BIN)/python generate.py
 	$(BIN)/python train.py model.tuning_steps=0
+	$(BIN)/closure-gather runs/landau runs/interlaced
 
 test: install
 	$(PYTEST) -m 'not slow'
@@ -26,6 +29,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # Building clawpack needs gfortran. Without the two rivals, their rows are left out.
 bench: install

@@ -10,9 +10,9 @@ from closure.assimilation.nudging import nudge
 from closure.assimilation.recovered import (
     RecoveredMoments,
     SensorFindings,
+    around,
     evenly_chosen,
     held_out,
-    nearest_time,
     spreading,
 )
 from closure.assimilation.relative_error import relative_to, size_and_error
@@ -188,18 +188,13 @@ def _sensors(run: SmoothedCascade, times: np.ndarray) -> SensorFindings:
     readings, axis = run.readings, run.nodes.axis
     counts = np.zeros((len(run.hierarchy.names), len(readings.sensors)))
     residuals = np.zeros((len(times), len(run.interior), len(readings.sensors)))
-    nearest, errors = nearest_time(readings.times, times) == np.arange(len(times))[:, None], []
+    errors = []
     for k, ((x, raw), moment) in enumerate(zip(readings.interior, run.interior, strict=True)):
-        own, measured, smooth, held = (
-            np.isin(readings.sensors, x),
-            np.isfinite(raw),
-            moment.values(),
-            held_out(x),
-        )
+        own, measured = np.isin(readings.sensors, x), np.isfinite(raw)
+        smooth, held = moment.values(), held_out(x)
         counts[k, own] = measured.sum(0)
-        residuals[:, k, own] = (
-            nearest @ np.nan_to_num(raw - smooth) / (nearest @ measured.astype(float)).clip(min=1)
-        )
+        left = torch.tensor(np.nan_to_num(raw - smooth))
+        residuals[:, k, own] = around(times, readings.times, left, torch.tensor(measured))
         predicted = smooth[:, ~held] @ spreading(axis, x[~held], x[held]).T
         errors.append(np.sqrt(np.nanmean((raw[:, held] - predicted) ** 2)))
     return SensorFindings(

@@ -5,6 +5,8 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from closure.numerics.grid import Axis
 from closure.observations.interpolants import Automatic, Interpolant, Spline
@@ -16,6 +18,7 @@ RecoveryName = Literal["auto", "cascade", "nudging", "smoother"]
 _HELD_OUT = 5
 # Beyond this ratio of the widest gap to the narrowest, curves through noisy values swing.
 _UNEVEN = 5.0
+_TERMS = 4
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class SensorFindings:
         x: (sensor,).
         readings: (moment, sensor), how many were used; 0 where there is no such sensor.
         gain, offset: (moment, sensor).
-        residuals: (time, observed moment, sensor), the calibrated readings less the fit, averaged
+        residuals: (time, observed moment, sensor), the calibrated readings less the fit, smoothed
             over the frames nearest to each time; 0 where there is none.
         held_out_error: (observed moment,), the root mean square error with which the other
             sensors predict the readings of each fifth one. At best it is the noise.
@@ -50,7 +53,7 @@ class RecoveredMoments:
         inconsistency: the part of it that comes from readings at odds with the equations.
         noise: (moment,), the estimated standard deviation of the readings; 0 if there are none.
         value_error: as `gradient_error`, of the values.
-        observed: (time, observed moment, point), the readings themselves, calibrated, averaged
+        observed: (time, observed moment, point), the readings themselves, calibrated, smoothed
             around each time and interpolated.
         medium: `sigma_s` and `sigma_a` at the points and `asymmetry`, each with its standard
             error as `<name>_error`. Only the smoother and the nudging give it.
@@ -109,8 +112,24 @@ def _automatic_spreading(
     return (Automatic() if regular else Spline(1)).matrix(axis, np.array(sensors), np.array(points))
 
 
-def nearest_time(frames: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """For each frame, the index of the nearest of `times`, or len(times) if it is far outside."""
-    gaps = np.diff(times) if len(times) > 1 else np.diff(frames)[:1]
-    outside = (frames < times[0] - gaps[0] / 2) | (frames > times[-1] + gaps[-1] / 2)
-    return np.where(outside, len(times), np.searchsorted((times[1:] + times[:-1]) / 2, frames))
+def around(times: np.ndarray, frames: np.ndarray, residuals: Tensor, measured: Tensor) -> Tensor:
+    """(..., frame, sensor) residuals at `times`, each from a cubic through its nearest frames.
+
+    It is 0 where none of them was `measured`.
+    """
+    steps = np.diff(times) if len(times) > 1 else np.diff(frames)[:1]
+    nearest = np.searchsorted((times[1:] + times[:-1]) / 2, frames)
+    offsets = (frames - times[nearest]) / np.maximum(np.r_[0, steps], np.r_[steps, 0])[nearest]
+    powers = (
+        offsets[:, None] ** np.arange(2 * _TERMS - 1) * (np.abs(offsets) <= 0.5 + 1e-9)[:, None]
+    )
+    index, weights = torch.as_tensor(nearest, device=residuals.device), residuals.new_tensor(powers)
+
+    def sums(values: Tensor, count: int) -> Tensor:
+        total = residuals.new_zeros(*residuals.shape[:-2], len(times), residuals.shape[-1], count)
+        return total.index_add_(-3, index, values[..., None] * weights[:, None, :count])
+
+    normal = sums(measured, 2 * _TERMS - 1).unfold(-1, _TERMS, 1)
+    # With too few frames for a cubic, the ridge leaves the lower terms.
+    ridge = residuals.new_tensor([1e-12, 1e-7, 1e-7, 1e-7]).diag()
+    return torch.linalg.solve(normal + ridge, sums(residuals, _TERMS))[..., 0]

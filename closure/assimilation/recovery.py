@@ -87,7 +87,7 @@ def recover_moments(
     slack = 1e-9 * np.ptp(first.times)
     require(
         first.times[0] - slack <= times[0] and times[-1] <= first.times[-1] + slack,
-        f"The readings cover t in [{first.times[0]:g}, {first.times[-1]:g}]; ask for times within that.",
+        f"The readings cover t in [{first.times[0]:g}, {first.times[-1]:g}]. Ask within that.",
     )
     choices = [
         choose(h, r, axis, recovery, as_published)
@@ -123,15 +123,10 @@ def recover_moments(
 
     finished = []
     for i, (name, reason) in enumerate(choices):
-        run, hierarchy = runs[i], hierarchies[i]
-        if (
-            name == "cascade"
-            and reason
-            and not trusted
-            and isinstance(hierarchy, TransferHierarchy)
-        ):
-            if mended := _with_calibration(run, hierarchy, readings[i], smoother):
-                run, reason = mended, "some sensors are miscalibrated"
+        run, hierarchy = runs[i], cast(TransferHierarchy, hierarchies[i])
+        doubted = name == "cascade" and reason and not trusted
+        if doubted and (mended := _with_calibration(run, hierarchy, readings[i], smoother)):
+            run, reason = mended, "some sensors are miscalibrated"
         choice = [f"Recovery: the {run.recovery}, since {reason}."] if reason else []
         finished.append(
             _with_readings(replace(run, notes=(*choice, *screened[i][1], *run.notes)), axis, points)
@@ -162,14 +157,14 @@ def choose(
     if recovery in ("nudging", "smoother"):
         require(
             is_transfer and not as_published,
-            f"method.recovery={recovery} is for radiative transfer with method=default. Leave it at auto.",
+            f"method.recovery={recovery} needs radiative transfer and method=default. Leave it out.",
         )
         return recovery, ""
     may_choose = recovery == "auto" and is_transfer and not as_published
     if isinstance(hierarchy, TransferHierarchy) and hierarchy.fitted:
         require(
             may_choose,
-            "The cascade cannot fit the medium. Give its values, or pass method=default method.recovery=smoother.",
+            "The cascade cannot fit the medium. Give its values, or use method.recovery=smoother.",
         )
         return "smoother", "the medium is to be fitted"
     try:
@@ -177,17 +172,9 @@ def choose(
     except InputError:
         if not may_choose:
             raise
-        inside = np.isfinite(
-            readings.values[
-                :, [n not in hierarchy.names[: hierarchy.observed] for n in readings.names]
-            ]
-        )
-        return (
-            "smoother",
-            "the sensors do not suffice for the cascade"
-            if inside.any()
-            else "there are no boundary moments",
-        )
+        if set(readings.names) <= set(hierarchy.names[: hierarchy.observed]):
+            return "smoother", "there are no boundary moments"
+        return "smoother", "the cascade lacks boundary moments or sensors"
     if not may_choose:
         return "cascade", ""
     m0 = interior[0][1]

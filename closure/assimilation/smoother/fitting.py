@@ -14,8 +14,9 @@ from closure.assimilation.smoother.responses import Response
 from closure.assimilation.smoother.waves import INITIAL, Waves
 
 _MOST_STEPS = 15
-# A fit has settled when a step moves it by less than this in χ², and its misfit by less than this.
-_SETTLED_STEP, _SETTLED_MISFIT = 2.0, 1.3
+# A fit has settled when a step moves it by less than this in χ², plus this for each unknown,
+# and changes its misfit by less than this factor.
+_SETTLED_STEP, _SETTLED_SHARE, _SETTLED_MISFIT = 2.0, 0.05, 2.0
 # The step of the medium's finite differences, as a share of its scales.
 NUDGE = 1e-6
 # No unknown's prior variance exceeds this many times the readings' mean square.
@@ -161,9 +162,11 @@ def settle(fit: Fit, steps: int = _MOST_STEPS) -> Fit:
         fit = _moved(fit, step)
         if number + 1 == steps:
             break
-        moving &= ((step * problem.curved(step)).sum(1) > _SETTLED_STEP) | (
-            (before.misfit if number else 1.0) / fit.misfit
-        ).log().abs().gt(math.log(_SETTLED_MISFIT))
+        distance = (step * problem.curved(step)).sum(1)
+        assumed = before.misfit if number else 1.0
+        moving &= (distance > _SETTLED_STEP + _SETTLED_SHARE * step.shape[1]) | (
+            (fit.misfit / assumed).log().abs() > math.log(_SETTLED_MISFIT)
+        )
         if not moving.any():
             break
     return fit

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from closure.assimilation.recovered import RecoveredMoments, SensorFindings, nearest_time
+from closure.assimilation.recovered import RecoveredMoments, SensorFindings, around
 from closure.assimilation.smoother.channels import Channels
 from closure.assimilation.smoother.fitting import Fit
 from closure.assimilation.smoother.notes import notes_on
@@ -116,12 +116,7 @@ def _sensors(fit: Fit, times: np.ndarray) -> tuple[list[SensorFindings], np.ndar
         return table.cpu().numpy()
 
     measured = channels.measured.to(fit.faults)
-    nearest = fit.response.tensor(
-        nearest_time(channels.times, times) == np.arange(len(times))[:, None]
-    )
-    residuals = (
-        nearest @ fit.residuals / (nearest @ measured).clamp(min=1) / (1 + fit.faults[:, :1])
-    )
+    residuals = around(times, channels.times, fit.residuals / (1 + fit.faults[:, :1]), measured)
     counts = by_sensor(measured.sum(1))
     variance = channels.variance(fit.residuals, EPSILON)
     noise = np.sqrt(by_sensor((variance * measured).sum(1)).sum(2) / counts.sum(2).clip(min=1))

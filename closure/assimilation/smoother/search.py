@@ -122,7 +122,7 @@ def best_account(plain: Account) -> Account:
     """For one run: the first of ever richer accounts that explains it, or that no other beats."""
     tried = []
     for account in _ever_richer(plain):
-        if account.explains:
+        if account.explains and not account.fit.patterned:
             return account
         tried.append(account)
     least = min(float(account.misfit) for account in tried)
@@ -132,7 +132,7 @@ def best_account(plain: Account) -> Account:
 def _ever_richer(account: Account) -> Iterator[Account]:
     yield (account := _widened(account))
     yield (mended := calibrated(account))
-    if _WORTH * mended.misfit < account.misfit:
+    if _WORTH * mended.misfit < account.misfit and not mended.fit.patterned:
         account = mended
     fit = account.fit
     response, waves = fit.response, fit.response.waves
@@ -199,11 +199,14 @@ def _with_bands(response: Response, bands: int) -> Response:
 def _saturated(fit: Fit) -> Tensor:
     assert fit.top is not None
     waves = fit.response.waves
-    # A misfit hides all but the strongest bands, and beams begin with few.
-    hidden = ~fit.explains & (
-        waves.flight is not None and isinstance(fit.response, FourierResponse)
-    )
-    return ((fit.top >= waves.bands - 1) | hidden) & (waves.bands < _most_bands(fit.response))
+    more = fit.top >= waves.bands - 1
+    if isinstance(fit.response, SlabResponse):
+        # Its fronts fill every band, and each further one is costly.
+        more &= ~fit.explains
+    elif waves.flight is not None:
+        # A misfit hides all but the strongest bands, and beams begin with few.
+        more |= ~fit.explains
+    return more & (waves.bands < _most_bands(fit.response))
 
 
 def _widened(account: Account) -> Account:

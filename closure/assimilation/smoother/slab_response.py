@@ -22,8 +22,9 @@ from closure.numerics.stencils import interpolation_matrix
 # out a front for each ordinate, and it takes this many for the fronts to merge.
 COARSE, CHECK, FINE = (32, 32), (45, 128), (64, 192)
 _MOST_STEPS = 30_000
-# States are kept this often while light crosses an element, and interpolated by cubics.
-_KEPT_PER_ELEMENT, _FEWEST_KEPT, _MOST_KEPT = 6, 100, 1000
+# States are kept this often while light crosses an element, and interpolated between.
+_KEPT_PER_ELEMENT, _FEWEST_KEPT, _MOST_KEPT = 4, 100, 1000
+_STENCIL = 6
 # These keep the working arrays in the processor's cache.
 _FRAMES_AT_ONCE, _CASES_AT_ONCE = 64, 32
 
@@ -55,16 +56,18 @@ class SlabResponse(Response):
         return self._resampled(kept, self.channels.times)[None]
 
     def gram(self, weights: Tensor) -> Tensor:
-        gram = weights.new_zeros(len(self.waves), len(self.waves))
-        for frames, design in self._design_in_parts():
-            rows = (design * weights[0, frames, :, None].sqrt()).flatten(0, 1)
-            gram.addmm_(rows.T, rows)
-        return gram[None]
+        design, frames = self._design, self.channels.times
+        weighted = torch.zeros_like(design)
+        for start in range(0, len(frames), _FRAMES_AT_ONCE):
+            part = slice(start, start + _FRAMES_AT_ONCE)
+            used, matrix = self.coarse._sampling(frames[part])
+            local = torch.einsum("ta,tc,tb->cab", matrix, weights[0, part], matrix)
+            weighted[:, used] += local @ design[:, used]
+        return (design.flatten(0, 1).T @ weighted.flatten(0, 1))[None]
 
     def adjoint(self, values: Tensor) -> Tensor:
-        to_frames = interpolation_matrix(self.coarse._times, self.channels.times, 4)
-        kept = self.tensor(to_frames.T @ values[0].cpu().numpy())
-        return torch.einsum("tc,tcp->cp", kept, self._design)[None]
+        used, matrix = self.coarse._sampling(self.channels.times)
+        return ((values[0].T @ matrix)[:, None] @ self._design[:, used]).transpose(0, 1)
 
     def fields(
         self, cases: Tensor, times: np.ndarray, x: np.ndarray, count: int
@@ -98,10 +101,15 @@ class SlabResponse(Response):
         v, weights = self._ordinates
         return self.tensor(legvander(v, count - 1).T * weights)
 
-    def _resampled(self, kept: Tensor, times: np.ndarray) -> Tensor:
-        matrix = interpolation_matrix(self._times, times, 4)
+    def _sampling(self, times: np.ndarray) -> tuple[slice, Tensor]:
+        """The kept times that `times` are interpolated from, and the (time, kept time) weights."""
+        matrix = interpolation_matrix(self._times, times, _STENCIL)
         used = slice(matrix.indices.min(), matrix.indices.max() + 1)
-        return torch.tensordot(self.tensor(matrix[:, used].toarray()), kept[used], 1)
+        return used, self.tensor(matrix[:, used].toarray())
+
+    def _resampled(self, kept: Tensor, times: np.ndarray) -> Tensor:
+        used, matrix = self._sampling(times)
+        return torch.tensordot(matrix, kept[used], 1)
 
     def _entering(self, cases: Tensor, v: np.ndarray, forced: bool) -> Callable[[float], Tensor]:
         ends = [0.0 if isinstance(end, str) or not forced else end for end in self.hierarchy.ends]
@@ -121,7 +129,7 @@ class SlabResponse(Response):
         )
         require(
             transport.rate * self.waves.duration <= _MOST_STEPS,
-            f"With walls, layers or a source, this record needs over {_MOST_STEPS:,} steps. Shorten "
+            f"With walls, layers or a source, the run needs over {_MOST_STEPS:,} steps. Shorten "
             "it, merge very thin layers, and check σ and problem.light_speed.",
         )
 
@@ -164,7 +172,7 @@ class SlabResponse(Response):
 
     @cached_property
     def _design(self) -> Tensor:
-        """H at the kept times, (time, channel, unknown)."""
+        """H at the kept times, (channel, time, unknown)."""
         near, channels = replace(self.coarse, medium=self.medium.rounded()), self.channels
         medium = near.medium.at(near._mesh.points), near.medium.values
         arrays = near._mesh.edges, channels.x, channels.moment, *(a.cpu().numpy() for a in medium)
@@ -175,13 +183,9 @@ class SlabResponse(Response):
                 del _designs[next(iter(_designs))]
             cases = self.tensor(np.eye(len(self.waves))).split(_CASES_AT_ONCE)
             design = torch.cat([near._at_sensors(part, forced=False) for part in cases], 2)
+            design = design.transpose(0, 1).contiguous()
         _designs[key] = design
         return design
-
-    def _design_in_parts(self) -> Iterator[tuple[slice, Tensor]]:
-        for start in range(0, len(self.channels.times), _FRAMES_AT_ONCE):
-            frames = slice(start, start + _FRAMES_AT_ONCE)
-            yield frames, self.coarse._resampled(self._design, self.channels.times[frames])
 
 
 @lru_cache
