@@ -7,6 +7,7 @@ Helmholtz solves are diagonal. Only a medium that varies takes it back to the ce
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 import torch
@@ -24,6 +25,9 @@ from closure.transport.fields import CrossSection, Source, checked_field
 DEFAULT_ORDER = 5
 # The shortest wave's phase in one step. SSPRK3 is stable up to √3.
 STEP_PHASE = 1.5
+# A jump in σ or S rings through the whole grid at its shortest waves. Frames are then tapered by
+# exp(−TAPER_DEPTH (k / highest k)^TAPER_ORDER), which leaves half that k within 0.3%.
+TAPER_DEPTH, TAPER_ORDER = 10.0, 12
 
 
 class Waves:
@@ -47,6 +51,11 @@ class Waves:
                 field = field.movedim(2, -1) @ (basis.T if inverse else basis)
             parts.append(field)
         return torch.stack(parts, 2)
+
+    def taper(self) -> Tensor:
+        """The factor (*cells) of each amplitude that removes ringing."""
+        shares = torch.stack([k / k.abs().max() for k in self.k])
+        return torch.exp(-TAPER_DEPTH * (shares**TAPER_ORDER).sum(0))
 
     def derivative(self, amplitudes: Tensor) -> Tensor:
         """∇ of scalars, or ∇· of vectors."""
@@ -222,4 +231,7 @@ def solve_simplified(
     rates = [absorption + (k > 0) * scattering for k in range(order + 1)]
     decay = torch.stack(rates, 1) + filtering.view(len(m0), -1, *[1] * len(grid))
     system = SimplifiedSystem(model, grid, decay, scattering, source)
-    return torch.stack([system.m0(u) for u in march(system, system.start(m0), times)], 1)
+    may_ring = source is not None or decay.shape[2:].numel() > 1
+    taper = system.waves.taper() if may_ring else 1.0
+    later = islice(march(system, system.start(m0), times), 1, None)
+    return torch.stack([m0, *(system.m0(taper * u) for u in later)], 1)

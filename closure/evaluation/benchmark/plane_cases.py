@@ -28,14 +28,15 @@ LATTICE_TIME = 3.2
 ABSORBERS = ((3, 1), (4, 2), (4, 4), (5, 1), (5, 3), (5, 5))
 # What the lattice's truth would take without compiling.
 LATTICE_EAGER_SECONDS = 200.0
-# The pictures of the lattice span this ratio.
-LATTICE_RANGE = 1e6
+# The pictures of the lattice span this ratio. What lies below it, or below 0, is white.
+LATTICE_RANGE = 1e5
 
 
 @dataclass(frozen=True)
 class PlaneCase(Case):
     """One run on `grid`, whose cells are flattened and are the points. Its frames hold m0 alone."""
 
+    highest_order: int = 15
     grid: Grid = ()
 
     @torch.no_grad()
@@ -88,7 +89,6 @@ def _radial(
         r,
         truth,
         horizon=time,
-        highest_order=19,
         grid=(axis, axis),
     )
 
@@ -121,7 +121,6 @@ def lattice(options: Options, cells_per_unit: int = 20, order: int = 16) -> Plan
         truth,
         horizon=LATTICE_TIME,
         settings={"source": source},
-        highest_order=11,
         grid=grid,
     )
 
@@ -154,7 +153,8 @@ def plane_figure(score: Score) -> Figure:
     panels[0].set_ylabel("y")
     upper.colorbar(image, ax=panels, label="m0", shrink=0.8)
     title = f"x = {x.points[column]:.2g}, t = {case.times[0]:g}"
-    cut.set(xlabel="y", ylabel="m0", title=title, ylim=(-0.5 * peak, 1.5 * peak))
+    cut.set(xlabel="y", ylabel="m0", title=title, yscale="log" if is_layered else "linear")
+    cut.set_ylim(peak / LATTICE_RANGE if is_layered else -0.5 * peak, 1.5 * peak)
     errors.set(xlabel="y", ylabel="|m0 − truth| / peak", title="error", ylim=(1e-6, None))
     lower.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure

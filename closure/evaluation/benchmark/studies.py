@@ -20,7 +20,7 @@ from closure.transport.closed_system import AnyClosure
 # One run in this many is solved, since each is solved many times.
 STRIDE = 12
 COST_CELLS = 128
-ERROR_LABEL = "median L2 error of m0, mean up to t = 1"
+ERROR_LABEL = "L2 error of m0, mean up to t = 1"
 
 Findings = tuple[dict[str, Any], Figure]
 
