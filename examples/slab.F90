@@ -38,7 +38,7 @@ program slab
   fastest = 1 / (0.7_dp * minval(width)) + maxval(sigma_a + sigma_s) ! This closure damps short waves too.
   allocate (work(cells + 1))
   wall = merge(closure_periodic, closure_mirror, periodic /= 0)
-  if (closure_setup(cells, width, sigma_s, sum(width) / merge(2, 1, periodic /= 0), wall, wall, work) /= 0) &
+  if (closure_setup(cells, width, sigma_s, sigma_a, sum(width) / merge(2, 1, periodic /= 0), wall, wall, work) /= 0) &
     stop "The closure refused the grid."
 #endif
 

@@ -19,7 +19,7 @@
 
 enum { N = CLOSURE_ORDER, M = N + 1, GHOSTS = 3 };
 static int cells, periodic;
-static double *width, *sigma_s, *source, *closing; /* [cell] */
+static double *width, *sigma_s, *sigma_a, *source, *closing; /* [cell] */
 static double *unit, *decay, *down, *up, *gradient, *rate; /* [cell][moment] */
 #ifdef CLOSURE_POLES
 static closure_cell *work;
@@ -78,32 +78,32 @@ static void tendency(double *m)
 
 int main(void)
 {
-    double end, length = 0, light = 0, collisions = 0, sigma_a;
+    double end, length = 0, light = 0, collisions = 0;
     if (scanf("%d %d %lf", &cells, &periodic, &end) != 3 || cells < GHOSTS || !(end > 0))
         fail("The first line must be: cells (3 or more), periodic (0 or 1), end time (above 0).");
-    width = field(), sigma_s = field(), source = field(), closing = field();
+    width = field(), sigma_s = field(), sigma_a = field(), source = field(), closing = field();
     unit = field(), decay = field(), down = field(), up = field(), gradient = field(), rate = field();
     double *m = field(), *stage = field();
     for (int i = 0; i < cells; i++) {
-        if (scanf("%lf %lf %lf %lf %lf", width + i, sigma_s + i, &sigma_a, source + i, m + i * M) != 5
-            || !(width[i] > 0 && sigma_s[i] >= 0 && sigma_a >= 0))
+        if (scanf("%lf %lf %lf %lf %lf", width + i, sigma_s + i, sigma_a + i, source + i, m + i * M) != 5
+            || !(width[i] > 0 && sigma_s[i] >= 0 && sigma_a[i] >= 0))
             fail("Each cell needs: width (above 0), sigma_s, sigma_a (0 or more), source, m0.");
         for (int l = 0; l < M; l++) {
             unit[i * M + l] = 1 / (60 * width[i]);
-            decay[i * M + l] = sigma_a + (l > 0) * sigma_s[i];
+            decay[i * M + l] = sigma_a[i] + (l > 0) * sigma_s[i];
             down[i * M + l] = l / (2 * l + 1.0);
             up[i * M + l] = (l < N) * (l + 1) / (2 * l + 1.0);
         }
         length += width[i];
         light = fmax(light, 1 / (0.7 * width[i]));
-        collisions = fmax(collisions, sigma_a + sigma_s[i]);
+        collisions = fmax(collisions, sigma_a[i] + sigma_s[i]);
     }
     double fastest = fmax(light, collisions);
 #ifdef CLOSURE_POLES
     fastest = light + collisions; /* This closure damps short waves too. */
     int wall = periodic ? CLOSURE_PERIODIC : CLOSURE_MIRROR;
     work = (closure_cell *)zeros((size_t)cells + 1, sizeof *work);
-    if (closure_setup(cells, width, sigma_s, periodic ? length / 2 : length, wall, wall, work))
+    if (closure_setup(cells, width, sigma_s, sigma_a, periodic ? length / 2 : length, wall, wall, work))
         fail("The closure refused the grid.");
 #endif
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, pad
 
 from closure.kinetic.rte_walls import Mirror, Wall
-from closure.models.poles import PoleTable
+from closure.models.poles import SHIELDING, PoleTable
 from closure.numerics.grid import Axis
 
 Coefficients = Callable[[Tensor], Tensor]
@@ -43,19 +43,31 @@ class PointwiseTerm:
 
 
 class LandauTerm:
-    """The sum of poles of `closure.models.poles`, for `sigma_s` (run, cell or 1).
+    """The sum of poles of `closure.models.poles`, for both σ as (run, cell or 1).
 
     Each u_j lives on the faces and obeys the box scheme. Its even and odd parts then see the same
     wave number, 2 tan(kh / 2) / h, so the grid adds no error to their ratio.
     """
 
     def __init__(
-        self, table: PoleTable, widths: np.ndarray, sigma_s: Tensor, walls: tuple[Wall, Wall] | None
+        self,
+        table: PoleTable,
+        widths: np.ndarray,
+        sigma_s: Tensor,
+        sigma_a: Tensor,
+        walls: tuple[Wall, Wall] | None,
     ) -> None:
         weights = table.at(sigma_s).movedim(1, -1)
         order, ph = weights.shape[2] - 1, np.outer(table.poles, widths)
         self.faces = _FaceSystem(ph, order, walls)
-        self.uniform = sigma_s.shape[-1] == 1 and np.ptp(widths) == 0
+        self.shielding = None
+        if bool((sigma_a != sigma_a[:, :1]).any()):
+            absorbed = sigma_a[:, None] / (
+                sigma_a[:, None] + sigma_a.new_tensor(table.poles[:, None])
+            )
+            self.shielding = torch.exp(SHIELDING * absorbed)
+            weights = weights / pad(self.shielding, (0, 0, 0, 1), value=1)[:, :, None]
+        self.uniform = weights.shape[-1] == 1 and np.ptp(widths) == 0
         half_ph = np.r_[ph / 2, np.ones_like(ph[:1])][:, None, : 1 if self.uniform else None]
         # The moments in pairs, of which the first has an even kernel and the second an odd one.
         even = torch.arange(order, -1, -1, device=sigma_s.device)[:, None] % 2 == 1
@@ -76,9 +88,13 @@ class LandauTerm:
             shares = torch.mul(*next(terms))
             for weight, gradient in terms:
                 shares.addcmul_(weight, gradient)
-        if shares.requires_grad:
-            return _SumOfPoles.apply(shares, self.faces)
-        return self.faces.sum_of_poles(shares)
+        solve = _Solve.apply if shares.requires_grad else _solve
+        u = solve(shares[:, :, :-1], self.faces)
+        if self.shielding is None:
+            u = u.sum(1, keepdim=True)
+            return shares[:, 0, -1:].add(u[..., 1:] + u[..., :-1], alpha=0.5)
+        means = (u[..., 1:] + u[..., :-1]) * self.shielding
+        return shares[:, 0, -1:].add(means.sum(1, keepdim=True), alpha=0.5)
 
 
 class _FaceSystem:
@@ -88,7 +104,6 @@ class _FaceSystem:
     """
 
     def __init__(self, ph: np.ndarray, order: int, walls: tuple[Wall, Wall] | None) -> None:
-        self.poles = len(ph)
         own = np.pad(ph / 4 + 1 / ph, ((0, 0), (1, 1)))
         own = own[:, 1:] + own[:, :-1]
         coupling = np.pad(ph / 4 - 1 / ph, ((0, 0), (0, 1)))
@@ -100,59 +115,45 @@ class _FaceSystem:
                 # ∂x m_{N+1} is odd about the mirror.
                 own[:, face] = np.inf
         self.factors = lapack.dpttrf(own.ravel(), coupling.ravel()[:-1])[:2]
-        self.wrapping = None
+        self.wrapping: np.ndarray | None = None
         if walls is None:
             # What leaves by one end enters by the other: a load of twice the u that arrives.
             ends = np.zeros((2, *own.shape))
             ends[0, :, -1] = ends[1, :, 0] = 2
             responses = self.solve(ends)
             responses[np.abs(responses) < 1e-30] = 0  # Subnormal numbers are slow.
-            self.wrapping = responses.swapaxes(0, 1) / (1 - responses[0, :, 0, None, None])
-            self.wrapping = np.ascontiguousarray(self.wrapping)
+            round_trips = responses[0, :, 0, None, None]
+            self.wrapping = np.ascontiguousarray(responses.swapaxes(0, 1) / (1 - round_trips))
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """u (run, pole, face) under `loads` of that shape, which it overwrites. Nothing wraps."""
-        columns = loads.reshape(len(loads), -1).T
-        return lapack.dpttrs(*self.factors, columns, overwrite_b=True)[0].T.reshape(loads.shape)
+        """u (run, pole, face) under `loads` of that shape, which it overwrites.
 
-    def sum_of_poles(self, shares: Tensor) -> Tensor:
-        """∂x m_{N+1} (run, 1, cell) from the weighted gradients (run, 2, pole + 1, cell).
-
-        Those of the even kernels come first. torch has no tridiagonal solver, so LAPACK's serves,
-        on the CPU.
+        torch has no tridiagonal solver, so LAPACK's serves, on the CPU.
         """
-        (even, odd), cells = shares.numpy(force=True).swapaxes(0, 1), shares.shape[-1]
-        loads = np.zeros((len(even), self.poles, cells + 1))
-        np.add(even[:, :-1], odd[:, :-1], out=loads[..., 1:])
-        loads[..., :-1] += even[:, :-1]
-        loads[..., :-1] -= odd[:, :-1]
-        u = self.solve(loads)
-        total = u.sum(1)
+        columns = loads.reshape(len(loads), -1).T
+        u = lapack.dpttrs(*self.factors, columns, overwrite_b=True)[0].T.reshape(loads.shape)
         if self.wrapping is not None:
-            total += u[..., ::cells].reshape(len(u), -1) @ self.wrapping.reshape(-1, cells + 1)
-        closing = even[:, -1] + (total[:, 1:] + total[:, :-1]) / 2
-        return torch.from_numpy(closing[:, None]).to(shares)
-
-    def transposed(self, slopes: Tensor) -> Tensor:
-        """The transpose of `sum_of_poles`. The matrix is symmetric."""
-        given, cells = slopes.numpy(force=True), slopes.shape[-1]
-        loads = np.zeros((len(given), self.poles, cells + 1))
-        loads[..., :-1] = given
-        loads[..., 1:] += given
-        u = self.solve(loads)
-        if self.wrapping is not None:
-            u += np.einsum("rpe,pef->rpf", u[..., ::cells], self.wrapping)
-        even, odd = (u[..., 1:] + u[..., :-1]) / 2, np.diff(u) / 2
-        shares = np.stack([np.hstack([even, given]), np.hstack([odd, 0 * given])], 1)
-        return torch.from_numpy(shares).to(slopes)
+            u += (u[..., [0, -1]].swapaxes(0, 1) @ self.wrapping).swapaxes(0, 1)
+        return u
 
 
-class _SumOfPoles(torch.autograd.Function):
+def _solve(shares: Tensor, faces: _FaceSystem) -> Tensor:
+    """u on the faces, from the cells' even and odd loads (run, 2, pole, cell)."""
+    even, odd = shares.numpy(force=True).swapaxes(0, 1)
+    loads = np.zeros((*even.shape[:2], even.shape[2] + 1))
+    np.add(even, odd, out=loads[..., 1:])
+    loads[..., :-1] += even - odd
+    return torch.from_numpy(faces.solve(loads)).to(shares)
+
+
+class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shares: Tensor, faces: _FaceSystem) -> Tensor:
         ctx.faces = faces
-        return faces.sum_of_poles(shares)
+        return _solve(shares, faces)
 
     @staticmethod
     def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor, None]:
-        return ctx.faces.transposed(slopes[0]), None
+        # The matrix is symmetric.
+        u = torch.from_numpy(ctx.faces.solve(slopes[0].numpy(force=True).copy())).to(slopes[0])
+        return torch.stack([u[..., 1:] + u[..., :-1], u.diff()], 1), None

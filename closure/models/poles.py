@@ -2,11 +2,14 @@
 
 With g_l = ∂x m_l, a medium of scattering cross section σs has
 
-    ∂x m_{N+1} = Σ_l local_l g_l + Σ_j u_j,
-    (p_j² − ∂x²) u_j = p_j² Σ_{N−l odd} w_jl g_l − p_j ∂x Σ_{N−l even} w_jl g_l.
+    ∂x m_{N+1} = Σ_l local_l g_l + Σ_j s_j u_j,
+    (p_j² − ∂x²) u_j = p_j² Σ_{N−l odd} w_jl g_l / s_j − p_j ∂x Σ_{N−l even} w_jl g_l / s_j.
 
 The poles p_j depend on the grid alone. The weights are fitted to the closure's symbol, and each
 cell takes those of its own σs. They act on gradients, so equilibrium stays at rest in any medium.
+
+The shielding s_j = exp(SHIELDING × σa / (σa + p_j)) cancels in a uniform medium. Elsewhere it
+keeps the steep gradients inside an absorber from acting on its surroundings.
 """
 
 import math
@@ -29,6 +32,8 @@ SAMPLES_PER_POLE = 8
 TABLE_STEP = 0.25
 THIN_OVER_LOWEST_K = 0.1
 THICK_OVER_HIGHEST_K = 30.0
+# The best for shadows. At 3 the error beside an inflow wall doubles.
+SHIELDING = 2.0
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from closure.kinetic.rte_walls import Mirror, Vacuum
 from closure.models import base, interlaced, symmetrized
 from closure.models.closing_terms import LandauTerm
 from closure.models.landau import LandauClosure
-from closure.models.poles import TABLE_STEP, fit_poles
+from closure.models.poles import SHIELDING, TABLE_STEP, fit_poles
 
 NUMBERS_PER_LINE = 3
 # Fortran allows a statement 255 lines.
@@ -67,6 +67,7 @@ def _landau_values(closure: LandauClosure, cells: int) -> dict[str, Any]:
         "rows": len(table.weights),
         "thin": table.thin,
         "step": TABLE_STEP,
+        "shielding": SHIELDING,
         "even": range((closure.order - 1) % 2, closure.order, 2),
         "odd": range(closure.order % 2, closure.order + 1, 2),
     }
@@ -135,7 +136,9 @@ def compiled_and_own_terms(
     """∂x m_{N+1} by a compiled landau closure and by ours, on uneven cells and with all ends."""
     rng, cells, length = np.random.default_rng(0), 200, 3.0
     widths = torch.tensor(rng.uniform(0.2, 1.8, cells) * length / cells)
-    sigma_s = torch.tensor(10 ** rng.uniform(-3, 6, cells) * (rng.random(cells) < 0.8))
+    sigma_s, sigma_a = torch.tensor(
+        10 ** rng.uniform(-3, 6, (2, cells)) * (rng.random(cells) < 0.8)
+    )
     gradients = torch.tensor(rng.normal(size=(cells, closure.order + 1)))
     table = fit_poles(closure, length, finest)
     # More than the size of a closure_cell.
@@ -143,10 +146,10 @@ def compiled_and_own_terms(
     ends = {(0, 1): (Vacuum(), Mirror()), (1, 0): (Mirror(), Vacuum()), (2, 2): None}
     compiled, own = gradients.new_full((len(ends), cells), math.nan), []
     for closing, (codes, walls) in zip(compiled, ends.items(), strict=True):
-        medium = _address(widths), _address(sigma_s), ctypes.c_double(length)
+        medium = *map(_address, (widths, sigma_s, sigma_a)), ctypes.c_double(length)
         library.closure_setup(cells, *medium, *codes, _address(work))
         library.closure_apply(cells, _address(gradients), _address(work), _address(closing))
-        term = LandauTerm(table, widths.numpy(), sigma_s[None], walls)
+        term = LandauTerm(table, widths.numpy(), sigma_s[None], sigma_a[None], walls)
         own.append(term(gradients.T[None], gradients.T[None]).flatten())
     return compiled, torch.stack(own)
 

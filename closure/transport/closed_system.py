@@ -22,11 +22,10 @@ from closure.models.speeds import transport_matrix
 from closure.numerics.grid import Axis
 from closure.numerics.solver import check_cfl, check_times
 from closure.numerics.stepping import march
+from closure.transport.fields import CrossSection, Source, checked_field
 from closure.transport.slab import Slab, Walls
 from closure.transport.waves import propagate_waves
 
-CrossSection = float | np.ndarray | Tensor
-Source = CrossSection | Callable[[float], CrossSection]
 Times = Sequence[float] | np.ndarray
 AnyClosure = Coefficients | LandauClosure | None
 
@@ -73,7 +72,7 @@ class ClosedSystem:
         landau = isinstance(closure, LandauClosure)
         self.slab = slab = Slab(axis, walls, decay, margins=landau)
         self.decay = decay = slab.extended(decay)
-        self.checked = partial(_field, "source", shape=(len(decay), axis.cells), like=decay)
+        self.checked = partial(checked_field, "source", shape=(len(decay), axis.cells), like=decay)
         self.source = source if source is None or callable(source) else self.checked(source)
         self.material = material
         self.strongest_source = decay.new_zeros(len(decay))
@@ -86,7 +85,7 @@ class ClosedSystem:
         if isinstance(closure, LandauClosure):
             seen = decay[:, -1] - decay[:, 0] if scattering is None else slab.extended(scattering)
             table = fit_poles(closure, axis.length, axis.cells, axis.periodic)
-            self.closing = LandauTerm(table, widths, seen, slab.walls)
+            self.closing = LandauTerm(table, widths, seen, decay[:, 0], slab.walls)
         elif closure is not None:
             self.closing = PointwiseTerm(closure, axis, smoothing, decay)
 
@@ -208,14 +207,14 @@ def solve_closed(
     require_at_least(0, smoothing=smoothing)
 
     def field(name: str, value: CrossSection, least: float = -math.inf) -> Tensor:
-        return _field(name, value, (runs, cells), initial, least)
+        return checked_field(name, value, (runs, cells), initial, least)
 
     g = field("asymmetry", asymmetry)[:, None]
     require(bool((g.abs() <= 1).all()), "asymmetry must be from −1 to 1.")
     orders = torch.arange(count + 1, device=initial.device)[:, None]
     scattering = field("sigma_s", sigma_s, 0)[:, None] * (1 - g**orders)
     absorption = field("sigma_a", sigma_a, 0)[:, None]
-    filtering = _field("damping", damping, (runs, count), initial, 0)[..., None]
+    filtering = checked_field("damping", damping, (runs, count), initial, 0)[..., None]
     # The closure stands for the moments beyond m_N, so it sees their rate of scattering.
     decay, seen = absorption + scattering[:, :-1] + filtering, scattering[:, -1]
     if material is not None:
@@ -269,19 +268,3 @@ def default_smoothing(axis: Axis) -> float:
     """1/192 of the unit length or of a shorter slab, if that spans two cells; else none."""
     length = SMOOTHING_LENGTH * min(axis.length, 1)
     return length if length >= CELLS_WORTH_SMOOTHING * axis.spacing else 0.0
-
-
-def _field(
-    name: str, value: CrossSection, shape: tuple[int, int], like: Tensor, least: float = -math.inf
-) -> Tensor:
-    """`value` as (run, shape[1]), or as (run, 1) if it was given so."""
-    values = value if isinstance(value, Tensor) else torch.tensor(np.array(value, float))
-    fits = values.ndim <= 2 and all(
-        size in (1, wanted) for size, wanted in zip(values.shape[::-1], shape[::-1], strict=False)
-    )
-    require(fits, f"{name} has the shape {tuple(values.shape)}; it must broadcast to {shape}.")
-    require(
-        bool(((values >= least) & values.isfinite()).all()),
-        f"{name} must be finite{f' and at least {least}' if least > -math.inf else ''}.",
-    )
-    return torch.atleast_2d(values.to(like)).expand(shape[0], -1)

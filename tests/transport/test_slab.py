@@ -125,6 +125,15 @@ def test_a_pulse_leaves_through_vacuum_walls_as_in_free_space(landau):
     assert np.linalg.norm(ours) < np.linalg.norm(pn) / 30
 
 
+def test_an_absorber_leaves_the_void_before_it_as_free_space_would(landau):
+    axis, width, t = Axis(0, 1, 64, periodic=False), 0.1, 1.0
+    x = torch.tensor(axis.points)
+    exact = (((x + t) / width).erf() - ((x - t) / width).erf()) * width * math.sqrt(math.pi) / 4 / t
+    problem = axis, isotropic((-((x / width) ** 2)).exp().numpy()), [0, t], 0.0, 30.0 * (x > 0.5)
+    ours, pn = ((last_m0(c, *problem) - exact.numpy())[:32] for c in (landau, None))
+    assert np.linalg.norm(ours) < np.linalg.norm(pn) / 8
+
+
 @pytest.mark.parametrize(
     ("spectral", "dtype"),
     [(True, torch.float32), pytest.param(False, torch.float64, marks=pytest.mark.slow)],
