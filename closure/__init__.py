@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from closure.equations.rte import TransferHierarchy
     from closure.equations.scalar import Scalar
     from closure.errors import InputError
-    from closure.evaluation.benchmark.cases import Options
     from closure.evaluation.benchmark.driver import run_benchmark
+    from closure.evaluation.benchmark.options import Options
     from closure.generation.driver import generate
     from closure.kinetic.rte_ensemble import Ensemble
     from closure.kinetic.rte_exact import ExactSolution, FourierSeries
@@ -65,6 +65,7 @@ if TYPE_CHECKING:
     from closure.training.landau.runs import LandauRun
     from closure.training.runs import ClosureRun
     from closure.transport.closed_system import solve_closed
+    from closure.transport.simplified import solve_simplified
 
     __version__: str
 else:
@@ -143,6 +144,7 @@ __all__ = [
     "solve_closed",
     "solve_pressure",
     "solve_rte",
+    "solve_simplified",
     "to_netcdf",
 ]
 

@@ -70,6 +70,14 @@ def generate(
 
     Raises:
         InputError: for bad input, before any work; when the disk fails; when every run fails.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from closure import TransferSensors
+    >>> problem = TransferSensors(order=2, cells=32, stored_frames=5)  # the example file's readings
+    >>> with TemporaryDirectory() as folder:
+    ...     store = generate(problem, f"{folder}/runs.zarr", console=Console(quiet=True))
+    ...     dict(store["moments"].sizes)
+    {'sample': 1, 'time': 5, 'moment': 4, 'x': 32}
     """
     console, out = console or Console(), local_path(out)
     require(out.name not in ("", ".."), f"out is {out}; name a store, such as data/runs.zarr.")

@@ -73,6 +73,10 @@ def own_frames(run: xr.Dataset) -> xr.Dataset:
     """One complete run, such as `store.isel(sample=3)`, with its own times as `time`.
 
     In a store of many shots, a shorter shot repeats its last frame; the repeats are left out.
+
+    >>> run = xr.Dataset({"run_time": ("time", [0.0, 2.0, 2.0])}, {"time": [0.0, 0.5, 1.0]})
+    >>> own_frames(run)["time"].values.tolist()
+    [0.0, 2.0]
     """
     if RUN_TIME not in run:
         return run
