@@ -11,6 +11,7 @@ from closure.cli import gather, train
 from closure.cli.building import build
 from closure.cli.generate import main
 from closure.cli.running import run
+from closure.errors import InputError
 from closure.problems.base import Problem, Settings
 from closure.resources import shipped
 from closure.store import open_store
@@ -147,6 +148,11 @@ def test_every_shipped_config_builds(problem):
             config = compose("generate", [f"problem={problem}", f"method={method}"])
         built = build(config.problem, "problem")
         assert isinstance(built, Problem)
-        layout = built.layout(Settings(build(config.method, "method")))
+        settings = Settings(build(config.method, "method"))
+        if (problem, method) == ("rte_noisy", "paper"):
+            with pytest.raises(InputError, match="boundary moment"):
+                built.layout(settings)
+            continue
+        layout = built.layout(settings)
         assert layout.run_bytes > 0
         assert {"equation", "domain", "periodic"} <= set(layout.attributes)
