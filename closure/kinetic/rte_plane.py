@@ -6,7 +6,7 @@ from torch import Tensor
 
 from closure.errors import require
 from closure.kinetic.rte_ordinates import DiscreteOrdinates, quadrature
-from closure.kinetic.rte_walls import KineticBoundary, Mirror, Vacuum
+from closure.kinetic.rte_walls import KineticBoundary, Mirror, Vacuum, Wall
 from closure.numerics.grid import Grid
 from closure.numerics.solver import solve
 
@@ -56,9 +56,10 @@ def solve_half_plane(
     v, weights = (torch.tensor(values[..., None, None]) for values in directions(order))
     scattering, absorption, emission = map(torch.tensor, (sigma_s, sigma_a, source))
     law = PlaneOrdinates(v, weights, scattering, absorption, emission=lambda t: emission)
+    lowers: tuple[Wall, Wall] = (Mirror(), Vacuum())
     walls = [
         (KineticBoundary(lower, along, 1), KineticBoundary(Vacuum(), along, -1))
-        for lower, along in zip((Mirror(), Vacuum()), v, strict=True)
+        for lower, along in zip(lowers, v, strict=True)
     ]
     start = v.new_zeros(1, len(weights), *source.shape)
     frames = solve(law, grid, start, [0, end], boundaries=walls, compiled=compiled)

@@ -136,7 +136,8 @@ def plane_figure(score: Score) -> Figure:
     peak, is_layered = score.truth.max(), case.sigma_a.size > 1
     scale = LogNorm(peak / LATTICE_RANGE, peak) if is_layered else Normalize(0, peak)
     figure = Figure(figsize=(10, 6.2), layout="constrained")
-    upper, lower = figure.subfigures(2)
+    rows = figure.add_gridspec(2, 1)
+    upper, lower = (figure.add_subfigure(rows[row]) for row in range(2))
     panels, (cut, errors) = upper.subplots(1, len(fields), sharey=True), lower.subplots(1, 2)
     colours = colormaps["viridis"].with_extremes(bad="white", under="white" if is_layered else None)
     column = np.abs(x.points).argmin()
