@@ -15,6 +15,11 @@ _FRONT = 0.1
 # A spectrum that has fallen this far by the sensors' limit has no Gibbs ripples to speak of.
 _RESOLVED_TAIL = 1e-9
 _MOST_FRAMES = 64
+# A component's range is at least this share of the largest reading, so round-off is no structure.
+_LEAST_RANGE = 1e-6
+# Readings are averaged over this share of a front's passage between sensors, and at most this
+# share of the record.
+_PASSAGE_SHARE, _RECORD_SHARE = 0.5, 1 / 20
 
 
 def _surveyed(record: SensorRecord) -> np.ndarray:
@@ -23,8 +28,7 @@ def _surveyed(record: SensorRecord) -> np.ndarray:
         0, np.unique(np.linspace(0, len(record.times) - 1, _MOST_FRAMES, dtype=int))
     ]
     others = (0, *range(2, values.ndim))
-    # The floor keeps the round-off of a constant component from passing for structure.
-    floor = 1e-6 * np.abs(values).max() + np.finfo(float).tiny
+    floor = _LEAST_RANGE * np.abs(values).max() + np.finfo(float).tiny
     return values / np.maximum(np.ptp(values, axis=others, keepdims=True), floor)
 
 
@@ -68,9 +72,10 @@ def soften_fronts(record: SensorRecord, grid: Grid) -> SensorRecord:
     contrast = sum(np.abs(np.diff(values, axis=3 + k)).mean() for k in range(len(grid)))
     # `travel / contrast` counts the sensor spacings that the field passes in the whole record.
     frames_per_passage = (len(times) - 1) * contrast / max(travel, np.finfo(float).tiny)
-    width = min(0.5 * frames_per_passage, len(times) / 20)
+    width = min(_PASSAGE_SHARE * frames_per_passage, _RECORD_SHARE * len(times))
     even = np.linspace(times[0], times[-1], len(times))
     resampled = make_interp_spline(times, values, 1, axis=1)(even)
+    # SciPy cuts its Gaussian off at four widths.
     margin = int(4 * width) + 1
     widths = [(margin, margin) if dim == 1 else (0, 0) for dim in range(values.ndim)]
     extended = np.pad(resampled, widths, mode="reflect", reflect_type="odd")

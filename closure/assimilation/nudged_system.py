@@ -22,7 +22,9 @@ from closure.observations.operators import Lift, Sampler, apply_along_axes
 from closure.observations.records import SensorRecord
 from closure.observations.signal import Signal
 
+# Of the polynomial through the nearest frames, which gives the readings' rates.
 _TIME_DEGREE = 5
+# The frames from which the damping takes the fastest wave speed.
 _SURVEYED_FRAMES = 9
 
 

@@ -14,7 +14,11 @@ from closure.observations.sensors import MIN_FRAMES, MIN_SENSORS
 MAX_SENSORS = 2048
 # A sensor this close to an end, as a fraction of the domain, is taken to stand on it.
 _END_TOLERANCE = 1e-5
+# The widest stretch without a sensor, as a fraction of the domain.
 _WIDEST_HOLE = 1 / 3
+# The two ends of a periodic domain may differ by these multiples of the quantity's spread, of its
+# size (for round-off) and of the noise.
+_ENDS_SPREAD, _ENDS_SIZE, _ENDS_NOISE = 1e-3, 1e-12, 5
 
 
 def fit_to_domain(observations: Observations, grid: Grid) -> Observations:
@@ -42,7 +46,7 @@ def fit_to_domain(observations: Observations, grid: Grid) -> Observations:
 
 
 def _evened(column: np.ndarray, axis: Axis) -> np.ndarray:
-    """Positions on a lattice through the lower end, or halfway between its points, unrounded."""
+    """`column` without its rounding, if it holds the edges or centres of equal cells of `axis`."""
     distinct, index = np.unique(column, return_inverse=True)
     if len(distinct) < MIN_SENSORS:
         return column
@@ -72,9 +76,10 @@ def _require_agreement(observations: Observations, quantity: int, twins: np.ndar
     if both.sum() < MIN_FRAMES:
         return
     mismatch = np.sqrt(np.mean(difference[both] ** 2))
-    allowed = 1e-3 * np.nanstd(observations.values[:, quantity]) + 1e-12 * np.nanmax(np.abs(twins))
+    allowed = _ENDS_SPREAD * np.nanstd(observations.values[:, quantity])
+    allowed += _ENDS_SIZE * np.nanmax(np.abs(twins))
     if mismatch > allowed:
-        allowed += 5 * noise_history(observations.times[both], twins[both]).max()
+        allowed += _ENDS_NOISE * noise_history(observations.times[both], twins[both]).max()
     require(
         mismatch <= allowed,
         f"{observations.source}: {observations.names[quantity]} differs by {mismatch:.2g} between "

@@ -9,6 +9,7 @@ from torch import Tensor
 from closure.numerics.grid import Axis, Grid
 from closure.numerics.sampling import sampling_stencil
 
+# With fewer sensors, halving a lift costs more than it saves.
 _FEWEST_TO_HALVE = 24
 _ROUND_OFF = 1e-13
 

@@ -6,6 +6,10 @@ _SAMPLE = 200
 _MOST_DECIMALS = 15
 # Beyond this, a float cannot show whether it is a whole number by chance.
 _MOST_MULTIPLES = 1e14
+# This few distinct round numbers are more likely exact than rounded.
+_FEW_VALUES = 10
+# No value is moved by more than this share of the smallest spacing.
+_LARGEST_MOVE = 0.1
 
 
 def _coarsest_unit(values: np.ndarray, scale: np.ndarray | float) -> float:
@@ -21,8 +25,7 @@ def decimal_unit(readings: np.ndarray) -> float:
     """The value of the last decimal place, if `readings` have a fixed number of them, or 0."""
     sample = readings.ravel()[:: readings.size // _SAMPLE | 1]
     sample = np.unique(sample[np.isfinite(sample)])
-    # A few round numbers are more likely exact than rounded.
-    return _coarsest_unit(sample, 1.0) if len(sample) > 10 else 0.0
+    return _coarsest_unit(sample, 1.0) if len(sample) > _FEW_VALUES else 0.0
 
 
 def unrounded(values: np.ndarray, exact: np.ndarray) -> np.ndarray:
@@ -34,7 +37,7 @@ def unrounded(values: np.ndarray, exact: np.ndarray) -> np.ndarray:
     unit = max(_coarsest_unit(values, 1.0), _coarsest_unit(values, decade))
     if (values.astype(np.float32) == values).all():
         unit = max(unit, 2 * float(np.spacing(np.abs(values).max().astype(np.float32))))
-    slack = min(unit, 0.1 * np.diff(values).min())
+    slack = min(unit, _LARGEST_MOVE * np.diff(values).min())
     return exact if np.abs(values - exact).max() <= slack else values
 
 

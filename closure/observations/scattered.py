@@ -10,6 +10,7 @@ from closure.errors import InputError
 from closure.numerics.grid import Grid
 from closure.observations.sensors import MIN_SENSORS
 
+# Each local spline takes three times as many sensors as its quartic has terms.
 _NEIGHBOURS = 45
 _DEGREE = 4
 
@@ -33,6 +34,7 @@ def onto_layout(
     lower, length = np.array([(axis.lower, axis.length) for axis in grid]).T
     shifts = np.array(list(product(*((-1, 0, 1) if axis.periodic else (0,) for axis in grid))))
     images = ((sensors - lower) / length + shifts[:, None]).reshape(-1, len(grid))
+    # Periodic images are kept within a few widths of one spline's neighbourhood.
     margin = 2 * np.sqrt(_NEIGHBOURS / len(sensors))
     near = np.flatnonzero((np.abs(images - 0.5) <= 0.5 + margin).all(1))
     targets = np.stack(np.meshgrid(*layout, indexing="ij"), axis=-1)

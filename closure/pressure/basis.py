@@ -24,8 +24,9 @@ class AxisModes:
     def __init__(self, lower: float, upper: float, scale: float, periodic: bool) -> None:
         self._lower, self._side = lower, upper - lower
         # At 9 lengths the kernel, and at a wavenumber of 9 / length its spectrum, is below 1e-17.
-        period = 1.0 if periodic else 1 + 9 * scale
-        self._wavenumbers = np.arange(0, 9 / scale + 2 * np.pi / period, 2 * np.pi / period)
+        reach = 9
+        period = 1.0 if periodic else 1 + reach * scale
+        self._wavenumbers = np.arange(0, reach / scale + 2 * np.pi / period, 2 * np.pi / period)
         power = np.exp(-0.5 * (scale * self._wavenumbers) ** 2)
         power[0] /= 2
         amplitudes = np.tile(np.sqrt(power / power.sum()), 2)

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 _ATTEMPTS = 30
+# The damping starts here, falls by the first factor after a success, and rises by the second.
+_FIRST_DAMPING, _RELAX, _TIGHTEN = 1e-2, 3, 2
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
@@ -22,7 +24,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         residuals: Callable[[], Tensor],
         jacobian: Callable[[], Tensor],
     ) -> None:
-        super().__init__(parameters, {"damping": 1e-2})
+        super().__init__(parameters, {"damping": _FIRST_DAMPING})
         self._residuals, self._jacobian = residuals, jacobian
 
     @torch.no_grad()
@@ -42,8 +44,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 change = torch.cholesky_solve(gradient[:, None], factor)[:, 0]
                 vector_to_parameters(start - change, group["params"])
                 if self._residuals().square().sum() < residuals.square().sum():
-                    group["damping"] = damping / 3
+                    group["damping"] = damping / _RELAX
                     return result
-            damping *= 2
+            damping *= _TIGHTEN
         vector_to_parameters(start, group["params"])
         return result

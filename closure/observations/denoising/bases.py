@@ -11,6 +11,8 @@ from closure.numerics.polynomials import OrthonormalPolynomials
 
 # Pure Fourier modes stay in use while uneven sensors amplify their noise by less than this.
 _MAX_CONDITION = 3.0
+# The search for them drops one mode in this many at a time, since each trial costs an SVD.
+_SEARCH_STEP = 10
 
 
 def _waves(axis: Axis, points: np.ndarray, count: int) -> np.ndarray:
@@ -44,8 +46,9 @@ class SensorBasis:
 
     Attributes:
         orthonormal: the modes after Gram-Schmidt on the sensors.
-        pure: the same, but with true Fourier modes as far as the sensors tell them apart. Long
-            waves vary slowly, and stay that way only if no short wave is mixed into them.
+        pure: the same, but with true Fourier modes as far as the sensors tell them apart. On uneven
+            sensors Gram-Schmidt mixes wave numbers, so a slowly varying long wave would gain the
+            fast variation of short ones, and could not be smoothed as hard.
     """
 
     def __init__(self, axis: Axis, sensors: np.ndarray, stretch: float = 0.0) -> None:
@@ -62,7 +65,7 @@ class SensorBasis:
         self.orthonormal = Modes(columns.T, columns, same / same.sum(1, keepdims=True))
         distinct = count - 1 + count % 2
         while np.linalg.cond(self._triangle[:distinct, :distinct]) > _MAX_CONDITION:
-            distinct -= 2 * (distinct // 20 + 1)
+            distinct -= 2 * (distinct // (2 * _SEARCH_STEP) + 1)
         mixing = np.eye(count)
         mixing[:distinct, :distinct] = self._triangle[:distinct, :distinct]
         analysis = solve_triangular(mixing, columns.T)

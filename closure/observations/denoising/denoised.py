@@ -10,15 +10,26 @@ from closure.observations.denoising.gaps import complete, fill_gaps
 from closure.observations.denoising.noise import EPSILON, noise_history
 from closure.observations.denoising.smoothing import Expansion, choose_smoothing
 
+# A long series converges slowly, so it gains `extra` again for each so many of its terms.
+_TERMS_PER_EXTRA = 30
+# The next wave number, two modes on, gets at least one in this many of a mode's terms.
+_SPILL = 4
+
 
 def _widened(terms: np.ndarray, extra: int, nested: bool) -> np.ndarray:
-    """`terms` with `extra` more in each mode that has some, and a few in the next modes."""
+    """Each mode's number of `terms`, raised to show what the cut-off removed.
+
+    Args:
+        extra: the terms added to each mode that has signal.
+        nested: whether the modes run from smooth to rough, so that the next ones gain some too.
+    """
     if not extra:
         return terms
     if not nested:
         return terms + extra
-    spill = np.pad(terms, (2, 0))[:-2] // 4
-    return np.maximum(np.where(terms > 1, terms + extra + extra * terms // 30, terms), spill)
+    spill = np.pad(terms, (2, 0))[:-2] // _SPILL
+    longer = terms + extra + extra * terms // _TERMS_PER_EXTRA
+    return np.maximum(np.where(terms > 1, longer, terms), spill)
 
 
 class Denoised:
@@ -65,8 +76,8 @@ class Denoised:
     ) -> np.ndarray:
         """`in_time` @ smoothed readings @ `in_space`.T.
 
-        With `rng`, the result is as far from that as the truth may be: it has fresh noise, fresh
-        round-off, and `extra_terms` more of what the cut-offs removed.
+        With `rng`, it is a random alternative for error bars: it has fresh noise of the measured
+        level, fresh round-off, and `extra_terms` more terms in each series.
         """
         expansion, terms = self.smoothing.expansion, self.smoothing.terms
         if terms is None:

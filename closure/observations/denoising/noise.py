@@ -10,10 +10,20 @@ from closure.numerics.stencils import banded, divided_difference_weights
 from closure.observations.rounding import decimal_unit
 
 EPSILON = float(np.finfo(float).eps)
+# Differences of this order leave 4e-6 of a wave with eight samples in its period.
 _ORDER = 14
-_BLOCK_FRAMES = 30
-_MOST_SERIES = 256
-_MOST_WINDOWS = 2000
+# The noise is measured in blocks of at least this many frames, and in at most so many blocks.
+_BLOCK_FRAMES, _MOST_BLOCKS = 30, 40
+# Larger records are sampled: more series or windows would not change the estimate.
+_MOST_SERIES, _MOST_WINDOWS = 256, 2000
+# Steady noise gives blocks of n differences whose levels differ by a factor below a + b / √n.
+_STEADY_RATIO, _CHANCE_RATIO = 1.5, 25
+# A frame's noise is at least this share of its own round-off, and of the largest frame's.
+_OWN_ROUND_OFF, _LARGEST_ROUND_OFF = 0.1, 1e-12
+# White noise gives one level, within these factors: from the smallest tenth of the differences and
+# from their median; at two orders, `_LOWER_BY` apart; and along time and each axis of space.
+_SAME_EVERYWHERE, _SAME_AT_ANY_ORDER, _SAME_ALONG_AXES = 4, 2, 10
+_LOWER_BY = 3
 # Below this fraction of the signal's spread, noise does no harm to a first derivative.
 _NEGLIGIBLE = 1e-8
 
@@ -44,6 +54,7 @@ def _differences(
     samples: np.ndarray, series: np.ndarray, order: int = _ORDER
 ) -> tuple[np.ndarray, np.ndarray]:
     """The differences of (sample, series) readings that skip gaps, and their central samples."""
+    # An odd stride, so that a 2D layout is not sampled along a few lines only.
     series = series[:, :: -(-series.shape[1] // _MOST_SERIES) | 1]
     measured = np.isfinite(series)
     groups = [(measured[:, 0], series)]
@@ -61,19 +72,24 @@ def _differences(
 def noise_history(times: np.ndarray, readings: np.ndarray) -> np.ndarray:
     """The standard deviation, at each frame, of whatever in (frame, sensor) is not smooth in time.
 
-    It follows the readings where it has to: round-off and printed digits shrink with a decaying
-    signal, and an unresolved transient is as bad as noise while it lasts.
+    It is constant unless blocks of frames differ by more than chance. They do when round-off
+    shrinks with a decaying signal, and during a transient that the frames do not resolve.
     """
     differences, centres = _differences(times, readings)
-    blocks = centres * np.clip(len(times) // _BLOCK_FRAMES, 1, 40) // len(times)
+    blocks = centres * np.clip(len(times) // _BLOCK_FRAMES, 1, _MOST_BLOCKS) // len(times)
     counts = np.bincount(blocks)
     used = counts > 0
     middles = np.bincount(blocks, centres)[used] / counts[used]
     levels = np.sqrt(np.bincount(blocks, differences**2)[used] / counts[used])
     size = np.nan_to_num(np.abs(readings)).max(1)
-    floor = max(decimal_unit(readings) / np.sqrt(12), 1e-12 * EPSILON * size.max(), 1e-100)
-    levels = np.maximum(levels, np.maximum(0.1 * EPSILON * size[middles.astype(int)], floor))
-    scatter = 1.5 + 25 / np.sqrt(np.median(counts[used]))
+    # Rounding to a unit is uniform noise, whose variance is a twelfth of the unit's square.
+    floor = max(
+        decimal_unit(readings) / np.sqrt(12), _LARGEST_ROUND_OFF * EPSILON * size.max(), 1e-100
+    )
+    levels = np.maximum(
+        levels, np.maximum(_OWN_ROUND_OFF * EPSILON * size[middles.astype(int)], floor)
+    )
+    scatter = _STEADY_RATIO + _CHANCE_RATIO / np.sqrt(np.median(counts[used]))
     if levels.max() < scatter * levels.min():
         return np.full(len(times), np.sqrt(np.average(levels**2, weights=counts[used])))
     return np.exp(np.interp(np.arange(len(times)), middles, np.log(levels)))
@@ -91,14 +107,19 @@ def white_noise_level(coordinates: list[np.ndarray], readings: np.ndarray) -> fl
     for axis, samples in enumerate(coordinates):
         series = np.moveaxis(readings, axis, 0).reshape(len(samples), -1)
         order = min(_ORDER, len(samples) // 3)
-        sizes = [np.abs(_differences(samples, series, p)[0]) for p in (order, max(order - 3, 1))]
+        sizes = [
+            np.abs(_differences(samples, series, p)[0]) for p in (order, max(order - _LOWER_BY, 1))
+        ]
         if not sizes[0].size:
             continue
+        # The standard deviations of Gaussian noise that has these quantiles of its size.
         quietest, typical = np.quantile(sizes[0], [0.1, 0.5]) / ndtri([0.55, 0.75])
         if quietest <= negligible:
             return 0.0
-        if typical < 4 * quietest and np.median(sizes[1]) < 2 * np.median(sizes[0]):
+        everywhere = typical < _SAME_EVERYWHERE * quietest
+        if everywhere and np.median(sizes[1]) < _SAME_AT_ANY_ORDER * np.median(sizes[0]):
             estimates.append(typical)
         elif axis == 0:
             return 0.0
-    return float(estimates[0]) if estimates and min(estimates) > 0.1 * estimates[0] else 0.0
+    isotropic = estimates and _SAME_ALONG_AXES * min(estimates) > estimates[0]
+    return float(estimates[0]) if isotropic else 0.0

@@ -16,12 +16,16 @@ from closure.observations.denoising.noise import EPSILON, difference_matrix
 
 # A term is worth keeping if its square exceeds the noise's variance this many times.
 _PENALTY = 4.0
+# No mode is taken to have less than this share of the common noise level.
 _QUIETEST_MODE = 0.05
 # The most by which a tail of noise grows when the degree falls by a third.
 _STEEPEST_TAIL = 4.0
-_FIRST_TERMS = 96
-_MOST_TERMS = 1024
-_MOST_ENTRIES = 4e7
+# A series starts this long, and grows by this factor while it uses over this share of its terms.
+_FIRST_TERMS, _GROWTH, _CROWDED = 96, 3, 0.9
+# Its limits: the terms, and the entries of the (term, frame) matrix, which are then 320 MB.
+_MOST_TERMS, _MOST_ENTRIES = 1024, 4e7
+# A cap on a term's power over the noise, so that the sum of large ones cannot absorb small ones.
+_LARGEST_POWER = 1e6
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Expansion:
         modes: Sequence[Modes] = (),
         terms: int = _FIRST_TERMS,
     ) -> "Expansion":
+        """The expansion in up to `terms` polynomials of `times`, weighted by 1 / `noise`."""
         polynomials = OrthonormalPolynomials(times, min(terms, len(times)), 1 / noise)
         return cls(polynomials.rows, noise, modes)
 
@@ -54,15 +59,18 @@ class Expansion:
         return (readings.T / self.noise).T
 
     def unscaled(self, scaled: np.ndarray) -> np.ndarray:
+        """The inverse of `scaled`."""
         return (scaled.T * self.noise).T
 
     def to_modes(self, values: np.ndarray) -> np.ndarray:
         return along_sensors([modes.analysis for modes in self.modes], values)
 
     def pool(self, energy: np.ndarray) -> np.ndarray:
+        """`energy` (term, *modes), averaged over the sine and cosine of each wave number."""
         return along_sensors([modes.pooling for modes in self.modes], energy)
 
     def analyse(self, scaled: np.ndarray, terms: int | None = None) -> np.ndarray:
+        """The first `terms` coefficients, (term, *modes), of (frame, *sensors)."""
         return self.to_modes(np.tensordot(self.polynomials[:terms], scaled, 1))
 
     def from_modes(self, values: np.ndarray) -> np.ndarray:
@@ -79,24 +87,24 @@ class Expansion:
         return np.tensordot(self.polynomials[: len(series)].T, series, 1)
 
     def round_off(self, scaled: np.ndarray) -> np.ndarray:
-        """The error with which each mode's coefficients are computed."""
+        """The round-off in each mode's coefficients: its own, and half that of the mean mode."""
         energy = np.sum(self.to_modes(scaled) ** 2, axis=0, keepdims=True)
         return EPSILON * np.sqrt(self.pool(energy)[0] + energy.mean() / 4)
 
     def significant_terms(self, coefficients: np.ndarray, level: np.ndarray | float) -> np.ndarray:
         """For each mode, how many terms stand above noise of this `level`."""
-        excess = np.minimum(self.pool((coefficients / level) ** 2), 1e6) - _PENALTY
+        excess = np.minimum(self.pool((coefficients / level) ** 2), _LARGEST_POWER) - _PENALTY
         gain = np.cumsum(excess, axis=0)
         return np.where(gain.max(0) > 0, gain.argmax(0) + 1, 0)
 
     def crowded(self, terms: np.ndarray) -> bool:
         """Whether some mode uses nearly all the terms that there are."""
-        return terms.max() > 0.9 * len(self.polynomials)
+        return terms.max() > _CROWDED * len(self.polynomials)
 
     def lengthened(self, times: np.ndarray) -> "Expansion | None":
         """The same with more terms, unless it is complete or they would cost too much."""
         terms = len(self.polynomials)
-        longer = min(3 * terms, len(times), _MOST_TERMS, int(_MOST_ENTRIES / len(times)))
+        longer = min(_GROWTH * terms, len(times), _MOST_TERMS, int(_MOST_ENTRIES / len(times)))
         return Expansion.over(times, self.noise, self.modes, longer) if longer > terms else None
 
 
@@ -158,8 +166,9 @@ def choose_smoothing(
 def _coloured_levels(energy: np.ndarray, levels: np.ndarray) -> np.ndarray | None:
     """Each mode's noise, if it is stronger at low frequencies, from its squared coefficients.
 
-    The series of a smooth signal ends in a cliff. A tail that fades only as a power of the degree
-    is filtered noise, or a kink that no sensor resolves; its level at the cliff's foot counts.
+    The coefficients of a smooth signal fall exponentially with the degree. A tail that falls only
+    as a power is filtered noise, or an unresolved kink. So the noise floor is read where the
+    signal's spectrum ends: in the lowest block of degrees that is still as flat as a tail.
     """
     start, tail = len(energy), None
     while start * 2 // 3 >= _FIRST_TERMS // 2:

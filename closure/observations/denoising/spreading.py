@@ -1,8 +1,8 @@
 """Spreads smoothed readings from their sensors over the whole axis.
 
 Modes give spectral accuracy, but the high ones swing wildly between sensors that are evenly spread
-on a bounded axis, or unevenly on a periodic one. So the readings decide which modes to fit, and
-how many; a spline takes the rest.
+on a bounded axis, or unevenly on a periodic one. So the number of modes minimises their
+truncation error times their amplification between the sensors; a spline takes the rest.
 """
 
 from functools import lru_cache
@@ -15,6 +15,7 @@ from closure.observations.denoising.denoised import Denoised
 from closure.observations.interpolants import Spline
 
 _MOST_POLYNOMIALS = 256
+# The values of `SensorBasis`'s stretch that are tried on a bounded axis.
 _STRETCHES = (0.0, 0.5, 0.7, 0.85)
 
 
@@ -31,7 +32,11 @@ def _between_sensors(basis: SensorBasis, nodes: SpectralNodes) -> tuple[np.ndarr
 def _best_fit(
     scaled: np.ndarray, noise_left: float, basis: SensorBasis, nodes: SpectralNodes
 ) -> tuple[float, int]:
-    """The least product of the last modes' size and their swing, and the number of modes there."""
+    """The least squared error between the sensors, and the number of modes that gives it.
+
+    That error is the power left from the last three modes on, plus the noise that smoothing left,
+    times the mean square of the modes between the sensors, which amplifies both.
+    """
     modes = _between_sensors(basis, nodes)[0]
     coefficients = scaled @ basis.orthonormal.synthesis
     tail = np.cumsum(np.mean(coefficients**2, axis=0)[::-1])[::-1]
@@ -56,5 +61,6 @@ def spreading_matrices(readings: Denoised, nodes: SpectralNodes) -> tuple[np.nda
         fit = basis.orthonormal.analysis[:count]
         return spline + (modes[:count].T - spline @ fit.T) @ fit
 
-    # The last modes kept are larger than the first ones left out, so only half of them goes.
+    # The cruder weights halve the last two modes: dropping them would overstate the error, which is
+    # that of the smaller modes after them.
     return matrix(best, quintic), (matrix(best, cubic) + matrix(best - 2, cubic)) / 2

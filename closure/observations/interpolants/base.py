@@ -7,9 +7,15 @@ import numpy as np
 
 from closure.numerics.grid import Axis
 
+# Gaps count as even if they agree to this share, which allows for positions with few digits.
+_EVEN = 1e-3
+
 
 class Interpolant(ABC):
-    """A linear map along one axis. In 2D it is applied along each axis in turn."""
+    """I_h, a linear map from readings to a field: (I_h U)(x) = Σ_j w_j(x) U(x_j).
+
+    A subclass gives the weights along one axis. In 2D they are applied along each axis in turn.
+    """
 
     # Whether it damps the shortest waves that the sensors see, as the paper's system needs.
     smooths: ClassVar[bool] = False
@@ -31,4 +37,4 @@ def gaps(axis: Axis, sensors: np.ndarray) -> np.ndarray:
 def evenly_spaced(axis: Axis, sensors: np.ndarray) -> bool:
     """Whether all gaps agree, to the few digits with which files give positions."""
     distances = gaps(axis, sensors)
-    return bool(np.ptp(distances) < 1e-3 * distances.mean())
+    return bool(np.ptp(distances) < _EVEN * distances.mean())

@@ -16,6 +16,8 @@ from closure.observations.interpolants.base import Interpolant, gaps
 class GaussianKernel(Interpolant):
     """A weighted mean of nearby readings: second order, and free of overshoots.
 
+    The weights are w_j(x) ∝ exp(−(x − x_j)² / 2σ²), and sum to 1.
+
     Attributes:
         bandwidth: σ, in units of the mean spacing h of the sensors. Each end has the paper's
             three ghost nodes for every h of it.

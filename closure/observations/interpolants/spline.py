@@ -12,7 +12,11 @@ from closure.observations.interpolants.base import Interpolant
 
 @dataclass(frozen=True)
 class Spline(Interpolant):
-    """The spline through the readings: periodic, or not-a-knot on a bounded axis."""
+    """The spline through the readings: periodic, or not-a-knot on a bounded axis.
+
+    Attributes:
+        degree: 1, 3, 5 or 7. The error falls as the spacing to the power degree + 1.
+    """
 
     degree: int = 3
 
