@@ -33,19 +33,20 @@ JITTERS = (0.0, 0.3)
 FACTOR = 3
 
 
-def cases(preset: str) -> Iterator[tuple[BalanceLawProblem, Method]]:
-    """Every combination for the default method, and two for the paper's."""
+def cases(preset: str) -> Iterator[tuple[str, BalanceLawProblem, Method]]:
+    """Every combination on the coarse grid, two with the paper's method, and the preset itself."""
     cells, frames, counts = PRESETS[preset]
-    problem = replace(
-        build(OmegaConf.load(shipped("conf") / f"problem/{preset}.yaml")), cells=cells
-    )
+    full = build(OmegaConf.load(shipped("conf") / f"problem/{preset}.yaml"))
+    coarse = replace(full, cells=cells)
     for count, jitter, noise in product(counts, JITTERS, NOISE_LEVELS):
-        yield replace(problem, sensors=Sensors(count, frames, noise, jitter)), Method()
+        sensors = Sensors(count, frames, noise, jitter)
+        yield f"noise {noise:g}", replace(coarse, sensors=sensors), Method()
     for noise in (0.0, 1e-3):
-        yield (
-            replace(problem, sensors=Sensors(counts[-1], frames, noise, JITTERS[-1])),
-            Method("paper"),
-        )
+        sensors = Sensors(counts[-1], frames, noise, JITTERS[-1])
+        yield "paper", replace(coarse, sensors=sensors), Method("paper")
+    # In 2D the preset would take minutes, so it keeps only its three cells to a sensor.
+    small = replace(full, cells=72, sensors=Sensors(24, 101))
+    yield "fine grid", small if full.dimensions() == 2 else full, Method()
 
 
 def share_truths() -> None:
@@ -53,7 +54,7 @@ def share_truths() -> None:
     simulate, known = BalanceLawProblem.simulate, dict[Any, Any]()
 
     def once(self: BalanceLawProblem, frames: np.ndarray, sensors: Any, settings: Settings) -> Any:
-        if (key := (self.truth, sensors[0].tobytes())) not in known:
+        if (key := (self.truth, self.cells, sensors[0].tobytes())) not in known:
             known[key] = simulate(self, frames, sensors, settings)
         return known[key]
 
@@ -80,13 +81,15 @@ def main() -> None:
     share_truths()
     figure = Figure(figsize=(11.5, 3.8), layout="constrained")
     panels = figure.subplots(1, len(PRESETS), sharex=True, sharey=True)
-    span, labels = np.array([1e-6, 10]), [*(f"noise {n:g}" for n in NOISE_LEVELS), "paper"]
+    span, labels = (
+        np.array([1e-8, 10]),
+        [*(f"noise {n:g}" for n in NOISE_LEVELS), "paper", "fine grid"],
+    )
     print(f"Frames whose estimate is within {FACTOR}× of the true error:\n")
     print("| |", " | ".join(labels), "| all |\n" + "|---" * (len(labels) + 2) + "|")
     for panel, preset in zip(panels, PRESETS, strict=True):
         groups: dict[str, list[np.ndarray]] = {label: [] for label in labels}
-        for problem, method in cases(preset):
-            label = "paper" if method.name == "paper" else f"noise {problem.sensors.noise:g}"
+        for label, problem, method in cases(preset):
             groups[label].append(errors(problem, Settings(method, arguments.seed)))
         panel.fill_between(span, span / FACTOR, span * FACTOR, color="0.9")
         within = []

@@ -22,12 +22,15 @@ from closure.observations.signal import Signal
 
 # The yardstick's degree in time and between sensors, two above the recovery's.
 _DEGREE = 7
+# Its error between the sensors, as a share of its distance from the force of two degrees less,
+# which is mostly that one's error.
+_SHARPER = 0.3
 # The half width of a flux's difference, in cells. Truncation and round-off are then below 1e-10.
 _SHIFT = 1e-4
 # Fresh noise is drawn once for this many sensors or more, and twice for fewer.
 _MANY_SENSORS = 200
-# The force of an unforced equation, in units of its expected error: sound readings gave up to 2.5
-# (in benchmarks/force_calibration.py). It fails above the second, and is beyond doubt at the third.
+# The force of an unforced equation, in units of its expected error. Chance explains the first; it
+# fails above the second, and is beyond doubt above the third.
 _EXPLAINED, _FAILING, _CERTAIN = 2.0, 3.0, 10.0
 # The same as a share of the equation's terms: below the first it is harmless, and above the second
 # it fails whatever was expected.
@@ -65,7 +68,7 @@ def estimate_force_error(
     own = np.mean([_size(repeat - best) for repeat in repeats], axis=0)
     if not isinstance(sharpest, Fourier):
         blunter, _ = _ImpliedForce(law, grid, record.positions, Spline(_DEGREE - 2), times)(record)
-        own = np.hypot(own, _size(blunter - best))
+        own = np.hypot(own, _SHARPER * _size(blunter - best))
     expected, size = np.hypot(own, _size(force - best)), _size(best)
     truth = np.sqrt(np.maximum(size**2 - own**2, (_LEAST_TRUTH * size) ** 2))
 
@@ -79,7 +82,9 @@ def estimate_force_error(
         failing = (share > _GROSS) | (share > _HARMLESS) & (excess > _FAILING)
         if failing.mean() >= _FAILING_FRAMES or (excess[failing] > _CERTAIN).any():
             warnings.append(_warning(law.components[k], times[failing], share[failing]))
-    relative = relative_to(np.hypot(expected, unexplained * terms), truth)
+    # At a front the yardstick rings, but no error exceeds the sizes of force and truth together.
+    error = np.minimum(np.hypot(expected, unexplained * terms), _size(force) + truth)
+    relative = relative_to(error, truth)
     unforced = np.isin(law.components, law.unforced)
     return ForceError(np.where(unforced, relative_to(_size(force), terms), relative), warnings)
 

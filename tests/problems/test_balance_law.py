@@ -216,3 +216,20 @@ def test_the_wall_pressure_is_as_noisy_as_the_state(kind):
     )
     for name in ("boundary_pressure_x", "boundary_pressure_y"):
         assert np.std(noisy[name] - exact[name]) == pytest.approx(1e-3, rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "problem=scalar",
+        "problem=euler1d problem.sensors.noise=1e-3 problem.sensors.jitter=0.3",
+        "problem=euler2d problem.cells=48 problem.sensors.count=24 problem.sensors.noise=1e-5",
+    ],
+)
+def test_force_error_is_within_a_factor_of_three_in_most_frames(tmp_path, arguments):
+    store, _ = run(tmp_path, "a", f"{arguments} compile=false")
+    force, truth = (store[name].values[:, -1] for name in ("force", "reference_force"))
+    ratio = store["force_error"].values[:, -1] / relative_l1(force, truth, (1, 2)[: force.ndim - 1])
+    assert np.mean((ratio > 1 / 3) & (ratio < 3)) >= 0.9
+    assert store["notes"].values.item() == ""
