@@ -15,7 +15,7 @@ from torch import Tensor
 
 from closure.errors import require, require_at_least
 from closure.models.landau import LandauClosure
-from closure.models.poles import SHORTEST_WAVE, fit_poles
+from closure.models.poles import SHIELDING, SHORTEST_WAVE, fit_poles
 from closure.models.speeds import transport_matrix
 from closure.numerics.grid import Axis, Grid
 from closure.numerics.solver import check_times
@@ -121,6 +121,12 @@ class SimplifiedSystem:
             self.weights = table.at(sigma_s).movedim((-2, -1), (1, 2)).contiguous()
             poles = decay.new_tensor(table.poles).view(-1, *[1] * (len(grid) + 1))
             self.poles, self.inverses = poles, poles / (poles**2 + k_squared)
+            # m0 decays by absorption alone.
+            sigma_a, self.shielding = decay[:, :1], torch.ones_like(poles[None, :, 0])
+            if bool(sigma_a.flatten(1).diff().any()):
+                self.shielding = torch.exp(SHIELDING * sigma_a / (sigma_a + poles[:, 0]))
+                rows = torch.cat([self.shielding, torch.ones_like(sigma_a)], 1)
+                self.weights = self.weights / rows[:, :, None]
 
     def start(self, m0: Tensor) -> Tensor:
         """The isotropic state with this `m0`."""
@@ -159,7 +165,8 @@ class SimplifiedSystem:
             for parity in (1 - self.order % 2, self.order % 2)
         )
         loads = self.poles * alike[:, :-1] - self.waves.derivative(unlike[:, :-1])
-        return alike[:, -1] + (self.inverses * loads).sum(1)
+        shielded = self.waves.product(self.shielding[:, None], self.inverses * loads, mixes=True)
+        return alike[:, -1] + shielded[:, 0]
 
     def _emission(self, source: CrossSection) -> Tensor:
         values = checked_field("source", source, self.shape, self.decay).expand(self.shape)

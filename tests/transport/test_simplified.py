@@ -6,6 +6,7 @@ from closure.errors import InputError
 from closure.kinetic.rte_exact import ExactSolution, FourierSeries
 from closure.models.landau import LandauClosure
 from closure.models.loading import load_closure
+from closure.models.poles import fit_poles
 from closure.numerics.grid import Axis, coordinates
 from closure.transport.closed_system import solve_closed
 from closure.transport.simplified import SimplifiedSystem, solve_simplified
@@ -45,8 +46,11 @@ def test_the_closure_follows_a_wave_that_sp5_loses(landau):
 
 
 @pytest.mark.parametrize("order", [2, 3])
-def test_a_medium_and_source_that_vary_along_one_axis_give_the_slab(order):
+def test_a_medium_and_source_that_vary_along_one_axis_give_the_slab(order, monkeypatch):
     closure, axis = LandauClosure(order).requires_grad_(False), Axis(0, 1, 48)
+    # The shielding of absorbers depends on the poles, which each solver picks for its own band.
+    table = fit_poles(closure, 1, 48, periodic=True)
+    monkeypatch.setattr("closure.transport.simplified.fit_poles", lambda *_: table)
     wave = torch.tensor(np.cos(2 * np.pi * axis.points))
     medium = (2 + 1.9 * wave, 1 + wave.roll(9))
     start = torch.zeros(1, order + 1, 48, dtype=torch.float64)

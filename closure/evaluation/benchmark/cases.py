@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from closure.evaluation.benchmark.open_cases import OPEN_CASES
+from closure.evaluation.benchmark.open_cases import AFFORDABLE_ORDER, OPEN_CASES
 from closure.evaluation.benchmark.options import Options as Options
 from closure.evaluation.benchmark.plane_cases import PLANE_CASES
 from closure.evaluation.case import HORIZON, Case, uniform_case
@@ -32,7 +32,8 @@ def _ensemble(options: Options) -> Case:
 
 
 def _late_ensemble(options: Options) -> Case:
-    return ensemble_case(options.thin_runs(), [STABLE_TIME], options.cells or STABLE_CELLS)
+    case = ensemble_case(options.thin_runs(), [STABLE_TIME], options.cells or STABLE_CELLS)
+    return replace(case, highest_order=AFFORDABLE_ORDER)
 
 
 def _thick_ensemble(options: Options) -> Case:

@@ -17,7 +17,7 @@ from closure.numerics.grid import Axis
 PULSE_WIDTH = 0.03
 # A Gaussian's spectrum is below 10⁻¹⁰ beyond this k × width.
 GAUSSIAN_BAND = 7.0
-# Sources and layers need fine grids, on which P_N of a higher order than this is dear.
+# On fine grids and in long runs, P_N of a higher order than this is dear.
 AFFORDABLE_ORDER = 23
 
 
