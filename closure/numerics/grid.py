@@ -19,6 +19,14 @@ class Axis:
 
     A periodic axis has its points at the cells' left edges, so it starts at `lower`. A bounded
     one has them at the cells' centres, so that its walls lie on cell faces.
+
+    Attributes:
+        lower, upper: the interval's ends.
+        cells: their number, at least 6.
+        periodic: whether `upper` is the same point as `lower`.
+
+    >>> Axis(0, 6, cells=6, periodic=False).points
+    array([0.5, 1.5, 2.5, 3.5, 4.5, 5.5])
     """
 
     lower: float

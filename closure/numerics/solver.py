@@ -116,14 +116,28 @@ def solve(
     compiled: bool = False,
     observe: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
-    """Solve `law` from `initial` (run, component, *cells), which holds at `times[0]`.
+    """Solve ∂t u + ∇·flux(u) = source(u, x, t) by WENO5 in space and SSPRK3 in time.
 
     Args:
+        law: gives the flux, its wave speed and the source.
+        grid: one `Axis` per dimension.
+        initial: float64 (run, component, *cells), which holds at `times[0]`.
+        times: the increasing times of the frames; the solver picks its own steps between them.
         boundaries: for each axis, its (lower, upper) walls, or None if it is periodic.
+        cfl: the cells that the fastest wave crosses in a step, at most 1.
+        compiled: whether to compile the step, which takes seconds and pays on long runs.
         observe: reduces each frame before it is kept.
 
     Returns:
         The frames, stacked as (run, time, ...). A run that diverged holds NaN from then on.
+
+    >>> from closure.equations.scalar import Burgers
+    >>> from closure.numerics.grid import Axis
+    >>> axis = Axis(0, 1, cells=32)
+    >>> u = 2 + torch.sin(2 * torch.pi * torch.tensor(axis.points))
+    >>> frames = solve(Burgers(), (axis,), u[None, None], [0, 0.05, 0.1])
+    >>> frames.shape, round(frames[0, -1].mean().item(), 12)  # the mean is conserved
+    (torch.Size([1, 3, 1, 32]), 2.0)
     """
     check_times(times)
     cells = tuple(axis.cells for axis in grid)
