@@ -16,7 +16,7 @@ from scipy import fft
 from torch import Tensor
 
 from closure.assimilation.recovered import is_even, spreading
-from closure.assimilation.smoother.fitting import Fit
+from closure.assimilation.smoother.fit import Fit
 from closure.assimilation.smoother.slab_response import SlabResponse
 from closure.kinetic.rte_ordinates import (
     DiscreteOrdinates,

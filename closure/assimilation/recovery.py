@@ -157,7 +157,7 @@ def choose(
     if recovery in ("nudging", "smoother"):
         require(
             is_transfer and not as_published,
-            f"method.recovery={recovery} needs radiative transfer and method=default. Leave it out.",
+            f"method.recovery={recovery} needs radiative transfer and method=default. Omit it.",
         )
         return recovery, ""
     may_choose = recovery == "auto" and is_transfer and not as_published

@@ -66,6 +66,11 @@ class Channels:
         return {int(k): slice(a, a + n) for k, a, n in zip(moments, starts, counts, strict=True)}
 
     @cached_property
+    def kin(self) -> np.ndarray:
+        """For each channel, the moment whose sensors it is like: m0 for a lone boundary one."""
+        return np.where(np.bincount(self.moment)[self.moment] < FEWEST_SENSORS, 0, self.moment)
+
+    @cached_property
     def size(self) -> Tensor:
         """The root mean square of each run's m0, (run,)."""
         squares, counts = (

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from closure.assimilation.smoother.fitting import Fit
+from closure.assimilation.smoother.fit import Fit
 from closure.assimilation.smoother.search import Account
 
 _MOST_NAMED = 12

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 # MacKay's fixed-point iteration for the sizes ends when it gains less log-evidence than this.
-_MOST_ROUNDS, _LEAST_GAIN = 8, 0.5
+_MOST_ROUNDS, _LEAST_GAIN = 8, 2.0
 # No size falls below this share of what the readings resolve: unseen is not absent.
 _LEAST_SIZE = 0.3
 # An unknown whose prior deviation would change χ² by less than this is left out of the algebra.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from closure.assimilation.recovered import RecoveredMoments, SensorFindings, around
 from closure.assimilation.smoother.channels import Channels
-from closure.assimilation.smoother.fitting import Fit
+from closure.assimilation.smoother.fit import Fit
 from closure.assimilation.smoother.notes import notes_on
 from closure.assimilation.smoother.search import (
     Account,

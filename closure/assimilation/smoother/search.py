@@ -11,7 +11,8 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from closure.assimilation.smoother.channels import FALSE_ALARM, Channels
-from closure.assimilation.smoother.fitting import Fit, settle
+from closure.assimilation.smoother.fit import Fit
+from closure.assimilation.smoother.fitting import settle
 from closure.assimilation.smoother.medium import Medium
 from closure.assimilation.smoother.responses import FourierResponse, Response
 from closure.assimilation.smoother.slab_response import SlabResponse
@@ -28,6 +29,9 @@ _SPARE_BANDS = 3
 _SLAB_BANDS, _MOST_HARMONICS = 24, 400
 # No wave is followed through more radians than this in one flight, which sets the cost.
 _LONGEST_PHASE = 900
+# A window's period holds what light reaches it from, up to this many lengths on either side, and
+# a seam of this many, in which the two sides can meet.
+_FARTHEST, _SEAM = 1.5, 0.25
 # In a slab the initial waves need only not repeat, so their period is this many lengths.
 _SLAB_PERIOD = 1.5
 # If no account explains the readings, a richer one must leave this many times less misfit.
@@ -83,10 +87,9 @@ def plain_account(
     hierarchy, duration = hierarchies[0], float(np.ptp(channels.times))
     medium = Medium.of(hierarchies, axis, str(channels.values.device))
     if not needs_slab(hierarchy, axis):
-        # Radiation from farther than the record is long never reaches a window.
-        period = axis.length + (
-            0 if axis.periodic else 2 * min(duration, 1.5 * axis.length) + axis.length / 4
-        )
+        period = axis.length
+        if not axis.periodic:
+            period += 2 * min(duration, _FARTHEST * axis.length) + _SEAM * axis.length
         waves = Waves(
             axis, duration, period, max(_FIRST_BANDS, len(channels.x[channels.rows[0]]) // 2)
         )
@@ -144,10 +147,10 @@ def _ever_richer(account: Account) -> Iterator[Account]:
     starts = [fit.using(_with_bands(replace(response, waves=beams), beams.bands))]
     if isinstance(response, FourierResponse) and not waves.axis.periodic:
         slab = _slab(response.hierarchy, response.channels, response.medium, waves.axis)
-        starts.insert(0, replace(Fit.blank(slab), calibrated=fit.calibrated))
+        starts.insert(0, Fit.blank(slab))
     for start in starts:
         yield (account := _widened(_account(start)))
-        if not fit.calibrated:
+        if not start.calibrated:
             yield calibrated(account)
 
 

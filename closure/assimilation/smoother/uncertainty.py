@@ -9,7 +9,8 @@ from torch import Tensor
 
 from closure.assimilation.recovered import held_out
 from closure.assimilation.relative_error import LARGEST
-from closure.assimilation.smoother.fitting import Fit, nudged_media
+from closure.assimilation.smoother.fit import Fit
+from closure.assimilation.smoother.fitting import nudged_media
 from closure.assimilation.smoother.posterior import Linearisation, Posterior
 from closure.assimilation.smoother.search import Account
 

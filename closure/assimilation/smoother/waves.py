@@ -93,8 +93,8 @@ class Waves:
         place, *_, degree = self.columns
         return np.unique([place, degree > 0, self.band], axis=1, return_inverse=True)[1].ravel()
 
-    def shapes(self) -> list[np.ndarray]:
-        """The candidates for each unknown's prior variance within its group.
+    def shapes(self) -> list[list[np.ndarray]]:
+        """Families of ever wider candidates for each unknown's prior variance within its group.
 
         A beam has the same spread of degrees at every wave number. Radiation that has streamed
         for a time τ since it was isotropic has degrees up to kτ.
@@ -102,17 +102,17 @@ class Waves:
         place, *_, degree = self.columns
         inflow = np.where(place == INITIAL, 1.0, 0.25**degree)
         if self.flight is None:
-            return [inflow]
+            return [[inflow]]
         degree = np.where(place == INITIAL, degree, 0)
         beams = [
             np.exp(-((degree / width) ** 2)) for width in (1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 24.0)
         ]
-        ages = np.geomspace(0.02, 2.0, 9) * min(self.flight, self.axis.length)
+        ages = np.geomspace(0.02, 2.0, 13) * min(self.flight, self.axis.length)
         streamed = [
             np.exp(-((degree / (self.k * age + 1.2 * (self.k * age) ** (1 / 3) + 1e-9)) ** 4))
             for age in ages
         ]
-        return [inflow * shape.clip(min=1e-30) for shape in (*beams, *streamed)]
+        return [[inflow * shape.clip(min=1e-30) for shape in each] for each in (beams, streamed)]
 
     def adopted(self, amplitudes: Tensor, of: "Waves") -> Tensor:
         """The (run, unknown) `amplitudes` of other waves, for those that are among these."""
