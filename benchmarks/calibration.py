@@ -42,7 +42,7 @@ def waves(
 
     def make(times: np.ndarray, rng: np.random.Generator) -> Truth:
         initial, aim = Ensemble(modes=5).draw(rng).initial, rng.uniform(0.2, 0.8)
-        angular = (lambda v: 4.5 * np.exp(-(((v - aim) / 0.25) ** 2))) if beam else None
+        angular = (lambda v: 4.5 * np.exp(-(((v - aim) / 0.25) ** 2))) if beam else (1.0,)
         return ExactSolution(
             initial, sigma_s, sigma_a, times + late, 6, asymmetry=g, angular=angular
         )

@@ -107,11 +107,26 @@ def _deviations(fit: Fit, mean: Tensor, times: np.ndarray, x: np.ndarray) -> Ite
     ]
     check = fit.response.check
     discretisation = fields_of(replace(fit, response=check), times, x) - mean if check else None
-    for fields, medium in zip(cases, media, strict=True):
-        deviation = fields - here
+    # Evenly spread normal values, since this one number often decides the error.
+    scales = torch.special.ndtri(quantiles)[:, None] * _shared_gain_spread(fit)
+    for fields, medium, scale in zip(cases, media, scales, strict=True):
+        deviation = (fields - here).addcmul_(here, scale[:, None, None, None])
         for slope, change in zip(slopes, medium.T, strict=True):
             deviation.addcmul_(slope, change[:, None, None, None])
         yield deviation if discretisation is None else deviation.add_(discretisation)
+
+
+def _shared_gain_spread(fit: Fit) -> Tensor:
+    """(run,): what the mean gain's deviation gains because a sensor's m0 and m1 share their gain.
+
+    No reading tells that mean, and the prior takes all channels as independent.
+    """
+    channels = fit.response.channels
+    own = [channels.rows.get(k, slice(0)) for k in (0, 1)]
+    _, *pairs = np.intersect1d(*(channels.x[row] for row in own), return_indices=True)
+    first, second = (fit.faults[:, 0, row][:, index] for row, index in zip(own, pairs, strict=True))
+    usual = ~fit.odd_sensors()[:, 0, own[0]][:, pairs[0]]
+    return (2 * (first * second * usual).sum(1)).clamp(min=0).sqrt() / len(channels.x)
 
 
 def held_out_errors(fit: Fit) -> np.ndarray:
