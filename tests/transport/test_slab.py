@@ -1,6 +1,8 @@
 """Sources, walls, materials and the landau closure, against exact and kinetic solutions."""
 
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -218,3 +220,12 @@ def test_bad_input_is_refused(landau, options, message):
     problem = {"axis": SLAB, "initial": torch.ones(1, 6, 32), "times": [0, 0.1], "sigma_s": 1.0}
     with pytest.raises(InputError, match=message):
         solve_closed(landau, **problem | options)
+
+
+def test_the_example_in_the_docs_holds_what_its_source_gave_until_light_reaches_the_wall():
+    page = (Path(__file__).parents[2] / "docs/transport.md").read_text(encoding="utf-8")
+    example = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], example)
+    _, lit, drained = example["frames"][0, :, 0].mean(-1).tolist()
+    assert lit == pytest.approx(0.25 * 0.5, rel=0.01)
+    assert 0.9 * lit < drained < lit
