@@ -19,6 +19,7 @@ def _write_store(
     variables = {
         "observed_moments": ("time", "observed", "x"),
         "noise_level": ("moment",),
+        "sensor_readings": ("moment", "x"),
         "moments": FIELD,
         "moment_gradients": FIELD,
         "moment_gradient_error": FIELD[:2],
@@ -40,6 +41,7 @@ def _write_store(
             run[f"{prefix}moments"] = exact.moments(axis.points)
             run[f"{prefix}moment_gradients"] = exact.gradients(axis.points)
         run |= {"observed_moments": run["moments"][:, :2].copy(), "noise_level": np.zeros(5)}
+        run["sensor_readings"] = np.full((5, cells), float(frames))
         if edit:
             edit(number, run)
         variables |= {name: optional[name] for name in optional if name in run}

@@ -121,7 +121,10 @@ class WaveData(TrainingData):
         if self.source == "reference":
             return np.zeros(values.shape), np.arange(count)
         if self.source == "observed":
-            levels = self.stored(run, "noise_level")[:count, None] / np.sqrt(part.axis.cells)
+            # A stored frame holds no more independent values than it has points, or had readings.
+            readings = self.stored(run, "sensor_readings")[0].sum() / len(part.times)
+            independent = np.clip(readings, 1, part.axis.cells)
+            levels = self.stored(run, "noise_level")[:count, None] / np.sqrt(independent)
             return np.broadcast_to(levels, values.shape), np.arange(1)
         relative = self.stored(run, "moment_gradient_error")[
             np.flatnonzero(part.usable[run]), :count

@@ -13,16 +13,15 @@ from closure.training.landau.growth import fault, wave_growth
 from closure.training.stage import Stage
 
 POOL_RUNS = 256
-# Frames of single waves in one step.
-BATCH_FRAMES = 8192
+# A step takes this many frames of single waves, and at most so many of each wave.
+BATCH_FRAMES, FRAMES_PER_WAVE = 8192, 64
 # A value is weighted by 1 / (its noise² + a tolerance²). This is the tolerance of m0 at the start
 # of a wave in a void, relative to its amplitude.
 TOLERANCE = 3e-3
 # It doubles by this kt, as few runs need a wave for longer, and halves by this σs/k, as P_N itself
 # is accurate in thick media.
 TOLERANT_PHASE, STRICT_RATIO = 10.0, 0.1
-# The tolerance of m1 over that of m0. By reciprocity m1's history is m0's response to a flux, which
-# is what an interface emits. Less gains at interfaces, and loses in uniform media.
+# The tolerance of m1 over that of m0. Values from 0.9 to 1.5 give the same closure.
 FLUX_TOLERANCE = 1.5
 # Each wave should decay at this rate, in units of k / (1 + σs/k), at these σs/k.
 LEAST_DAMPING = 0.005
@@ -62,6 +61,11 @@ class WaveFit(Stage):
     def load(self, rng: np.random.Generator) -> Any:
         waves = self.data.waves(rng.permutation(self.data.training)[:POOL_RUNS])
         count, frames = waves.phase.shape
+        if frames > FRAMES_PER_WAVE:
+            # Every wave has the first frame, however short its history.
+            later = 1 + rng.choice(frames - 1, FRAMES_PER_WAVE - 1, replace=False)
+            kept = (field[:, np.append(0, later)] for field in waves[2:])
+            waves, frames = Waves(waves.ratio, waves.start, *kept), FRAMES_PER_WAVE
         size = min(count, math.ceil(BATCH_FRAMES / frames))
         batches = [rng.choice(count, size, replace=False) for _ in range(self.round_steps)]
         return waves, torch.tensor(np.array(batches))

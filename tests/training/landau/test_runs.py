@@ -54,7 +54,7 @@ def test_the_sensors_alone_teach_a_closure_across_stores(write_store, tmp_path):
 
     stores = [
         write_store(4, name="a", edit=keep_the_readings_alone),
-        write_store(3, name="b", edit=keep_the_readings_alone, frames=7, cells=16),
+        write_store(3, name="b", edit=keep_the_readings_alone, frames=71, cells=16),
     ]
     LandauRun(source="observed", steps=150).run(data=stores, out=tmp_path / "run")
     metrics = json.loads((tmp_path / "run" / "metrics.json").read_text())
