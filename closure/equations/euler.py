@@ -1,6 +1,6 @@
 """The isentropic Euler equations of sections 3.2 and 3.3 of the paper."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ class Euler(BalanceLaw):
     kappa: float = 0.0
     gamma: float = 1.4
     amplitude: float = 0.2
-    unforced: tuple[str, ...] = ("rho",)
+    unforced: tuple[str, ...] = field(default=("rho",), kw_only=True)
 
     def __post_init__(self) -> None:
         require(self.dimensions in (1, 2), f"dimensions is {self.dimensions}; use 1 or 2.")

@@ -64,7 +64,7 @@ def _find_sentinels(times: np.ndarray, positions: np.ndarray, readings: np.ndarr
     nonzero = size[(size > 0) & np.isfinite(size)]
     usual = np.quantile(nonzero, 0.25) if nonzero.size else 0.0
     huge = (size >= _HUGE) & (size / _FAR_ABOVE > usual)
-    coded = np.isin(size, [*_CODES, *np.float32(_CODES)])
+    coded = np.isin(size, [*_CODES, *np.array(_CODES, np.float32)])
     others = readings[np.isfinite(readings) & ~huge & ~coded]
     if not others.size:
         return huge

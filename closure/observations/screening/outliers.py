@@ -112,7 +112,7 @@ def _unseen(
 
     # A front that passes in the first or last frames looks like an outlier in time. In space it
     # is still as sharp in the next frames, where an outlier has gone.
-    for k, (frame, sensor) in enumerate(zip(frames, sensors, strict=True)):
+    for k, (frame, sensor) in enumerate(zip(frames.tolist(), sensors.tolist(), strict=True)):
         sound = np.flatnonzero(~np.isnan(readings[:, sensor]) & ~suspects[:, sensor])
         if sound.size and min((sound < frame).sum(), (sound > frame).sum()) < _MOST_IN_A_WINDOW:
             beside = sound[np.abs(sound - frame).argsort()[:_MOST_IN_A_WINDOW]]

@@ -28,7 +28,7 @@ def roughness(times: np.ndarray, readings: np.ndarray) -> np.ndarray:
     for sensor, pattern in enumerate(measured.T):
         alike.setdefault(pattern.tobytes(), []).append(sensor)
     rough = np.full(readings.shape, np.nan)
-    for sensors in alike.values():
+    for sensors in map(np.array, alike.values()):
         frames = np.flatnonzero(measured[:, sensors[0]])
         if len(frames) < STENCIL:
             rough[np.ix_(frames, sensors)] = 0.0
