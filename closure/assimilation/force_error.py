@@ -94,8 +94,8 @@ def _warning(name: str, times: np.ndarray, shares: np.ndarray) -> str:
         f"Warning: {'mass (rho)' if name == 'rho' else name} is not conserved. Its equation has no "
         f"unknown force, yet fails by {100 * np.median(shares):.3g}% of its terms in {len(times)} "
         f"stored frame(s) from t = {times[0]:.4g} to {times[-1]:.4g}, so force_error is raised. "
-        "Check the units of t and x, the sensors' calibration and noise, and that the readings are "
-        "of one run."
+        "Check the units of t and x, the sensors' calibration, noise and spacing, and that the "
+        "readings are of one run."
     )
 
 
