@@ -15,7 +15,7 @@ from closure.moved import MovedModules
 sys.meta_path.insert(0, MovedModules())
 
 if TYPE_CHECKING:
-    from closure.assimilation.nudging import nudge
+    from closure.assimilation.nudging import Recovery, nudge
     from closure.assimilation.recovered import RecoveredMoments
     from closure.assimilation.recovery import recover_moments
     from closure.equations.euler import Euler
@@ -111,6 +111,7 @@ __all__ = [
     "Profile",
     "Readings",
     "RecoveredMoments",
+    "Recovery",
     "RelaxingGas",
     "Scalar",
     "SensorRecord",
