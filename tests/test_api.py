@@ -1,3 +1,6 @@
+import doctest
+import importlib
+import re
 import subprocess
 import sys
 import tomllib
@@ -9,12 +12,34 @@ import closure
 
 ROOT = Path(__file__).parents[1]
 NAMES = [name for name in closure.__all__ if name != "__version__"]
+WITH_EXAMPLES = [
+    ".".join(file.relative_to(ROOT).with_suffix("").parts)
+    for file in sorted(ROOT.glob("closure/**/*.py"))
+    if ">>> " in file.read_text(encoding="utf-8")
+]
+
+
+def test_every_public_name_is_there():
+    assert [getattr(closure, name).__name__ for name in NAMES] == NAMES
+    assert not hasattr(closure, "no_such_name")
 
 
 def test_each_public_name_has_a_docstring_of_its_own():
     # A dataclass without one gets its signature.
     docs = {name: getattr(closure, name).__doc__ or f"{name}(" for name in NAMES}
     assert [name for name, doc in docs.items() if doc.startswith(f"{name}(")] == []
+
+
+def test_the_reference_lists_the_public_names():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^::: closure\.(\w+)$", page, re.MULTILINE)) == sorted(NAMES)
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_examples_in_docstrings_hold(module):
+    failed, attempted = doctest.testmod(importlib.import_module(module), verbose=False)
+    assert attempted
+    assert not failed
 
 
 def test_the_version_is_the_distributions():

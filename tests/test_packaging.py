@@ -6,15 +6,9 @@ from pathlib import Path
 
 import pytest
 
-import closure
 from closure.numerics.compilation import should_compile
 
 ROOT = Path(__file__).parents[1]
-
-
-def test_every_public_name_is_there():
-    assert [getattr(closure, name).__name__ for name in closure.__all__] == closure.__all__
-    assert not hasattr(closure, "no_such_name")
 
 
 @pytest.mark.slow
