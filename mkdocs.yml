@@ -41,6 +41,7 @@ plugins:
             members_order: source
             filters: ["!^_"]
             docstring_section_style: list
+            extensions: [docs/hooks.py:SharedLines]
             # Arguments may share a line, as in "sigma_s, sigma_a: …".
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 

@@ -1,8 +1,9 @@
-"""Makes the README the site's home page, and shows the examples in docstrings as code."""
+"""Makes the README the site's home page, and fits our docstrings to mkdocstrings."""
 
 import re
 from pathlib import Path
 
+import griffe
 from markdown import Extension, Markdown
 from markdown.preprocessors import Preprocessor
 from mkdocs.config.defaults import MkDocsConfig
@@ -21,6 +22,14 @@ class FenceExamples(Preprocessor):
 class Examples(Extension):
     def extendMarkdown(self, md: Markdown) -> None:
         md.preprocessors.register(FenceExamples(md), "examples", BEFORE_FENCES)
+
+
+class SharedLines(griffe.Extension):
+    """Keeps "a, b: …" together as names; after a plain space, b would be taken for a's type."""
+
+    def on_class_instance(self, *, cls: griffe.Class, **_: object) -> None:
+        if cls.docstring:
+            cls.docstring.value = re.sub(r", (?=(\w+, )*\w+: )", ",\xa0", cls.docstring.value)
 
 
 def on_config(config: MkDocsConfig) -> None:
