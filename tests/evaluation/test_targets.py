@@ -30,8 +30,10 @@ def test_the_ensemble_gains_a_hundredfold_on_any_grid(cells):
         ("su_olson_t3.16", 15),
         ("line_source", 50),
         ("two_materials", 1),
-        ("void", 1),
+        ("void", 8),
+        ("shadow", 8),
         ("inflow", 1),
+        ("reed", 1),
     ],
 )
 def test_it_beats_p5_by_this_factor_and_the_best_filter_too(case, gain):
