@@ -66,6 +66,7 @@ nav:
       - training.md
       - benchmark.md
       - transport.md
+      - simplified.md
       - export.md
   - Balance laws:
       - nudging.md
