@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from closure.generation.driver import generate
     from closure.kinetic.rte_ensemble import Ensemble
     from closure.kinetic.rte_exact import ExactSolution, FourierSeries
-    from closure.kinetic.rte_ordinates import solve_rte
+    from closure.kinetic.rte_ordinates import Anisotropic, solve_rte
     from closure.kinetic.rte_walls import Inflow, Mirror, Vacuum
     from closure.models.base import Closure
     from closure.models.export import export_closure
@@ -79,6 +79,7 @@ else:
 
 
 __all__ = [
+    "Anisotropic",
     "Axis",
     "BalanceLaw",
     "BalanceLawProblem",

@@ -22,7 +22,13 @@ from closure.observations.screening import screen
 
 @dataclass(frozen=True)
 class Recovery:
-    """V, Ũ and G̃, each (run, time, component, *cells). A run that diverged holds NaN."""
+    """Fields of the shape (run, time, component, *cells). A run that diverged holds NaN.
+
+    Attributes:
+        state: the nudged state V.
+        analysis: Ũ = I_h U + (I − I_h) V, the readings with V's detail between the sensors.
+        force: G̃, the recovered force.
+    """
 
     state: Tensor
     analysis: Tensor
@@ -51,6 +57,7 @@ def nudge(
 
     Args:
         law: F and S.
+        grid: one `Axis` per dimension.
         record: what `read_observations` returns, which is screened, filled and denoised first; or
             a batch of complete readings, which are taken as they are.
         times: of the results, within those of the readings.
@@ -60,6 +67,8 @@ def nudge(
         stabilised: whether to solve the stabilised system in place of the paper's. By default,
             for every interpolant but one that smooths, since sharp ones are unstable without.
         damping: the stabilised system's ν, in units of wave speed over sensor spacing.
+        cfl, compiled: as in `solve`.
+        device: where torch computes.
 
     >>> from closure import Axis
     >>> from closure.equations.scalar import Burgers

@@ -19,6 +19,10 @@ class Euler(BalanceLaw):
     With κ = 0 this is the pressureless known model, which leaves −∇p as the force. As a truth
     it starts from ρ = 1 + amplitude · sin(πx) [cos(πy)], u = 1 [and v = 1/2]. Mass has no
     unknown source, unless `unforced` is emptied.
+
+    Attributes:
+        dimensions: 1 or 2. The components are rho, rho_u and, in 2D, rho_v.
+        kappa, gamma: κ and γ of the pressure.
     """
 
     dimensions: int = 1

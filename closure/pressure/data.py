@@ -17,7 +17,7 @@ WALL_TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class Readings:
-    """Values (frame, quantity, point) at distinct `points` (point, 2)."""
+    """The `values` (frame, quantity, point) measured at distinct `points` (point, 2)."""
 
     points: np.ndarray
     values: np.ndarray

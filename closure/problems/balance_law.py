@@ -48,6 +48,7 @@ class BalanceLawProblem(Problem):
         cold_start: the constant state from which `method.start=cold` begins; by default, the
             mean of the first readings.
         damping: the stabilised system's ν, in units of wave speed over sensor spacing.
+        cfl: the cells that the fastest wave crosses in a step.
         refinement: how many times finer the truth's grid is.
         wall: the truth's condition on bounded axes.
 

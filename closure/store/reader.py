@@ -65,7 +65,12 @@ def open_store(path: str | Path, *, verify: bool = True, partial: bool = False) 
 
 
 def complete_runs(store: xr.Dataset) -> xr.Dataset:
-    """The runs of `store` that hold a result, still lazy; `sample` keeps their numbers."""
+    """The runs of `store` that hold a result, still lazy; `sample` keeps their numbers.
+
+    >>> store = xr.Dataset({"status": ("sample", [1, 2, 1])}, {"sample": [0, 1, 2]})
+    >>> complete_runs(store)["sample"].values.tolist()
+    [0, 2]
+    """
     return store.isel(sample=np.flatnonzero(store[STATUS].values == Status.COMPLETE))
 
 

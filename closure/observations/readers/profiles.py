@@ -27,6 +27,9 @@ class Profile:
     Between jumps, smooth samples get a spline of high degree, because the cascade differentiates
     them several times. Others get a monotone cubic, which never overshoots.
 
+    `load_profile` and `load_source` make one from a file's `table`, and explain `name` and
+    `sharpen`.
+
     Attributes:
         breakpoints: the increasing positions at which it jumps.
         switches: the increasing times at which it jumps.
@@ -60,10 +63,11 @@ class Profile:
 def load_profile(
     path: Source, name: str, columns: Mapping[str, str] | None = None, sharpen: bool = True
 ) -> Profile:
-    """The non-negative column `name` of a file, as a function of its column `x`.
+    """The non-negative column `name` of the file `path`, as a function of its column `x`.
 
     Two rows with the same x give the two sides of a jump. With `sharpen`, a sharp step between
-    two neighbouring samples is a jump too, halfway between them.
+    two neighbouring samples is a jump too, halfway between them. `columns` gives the file's names
+    for ours, where they differ.
 
     >>> import xarray as xr
     >>> layers = xr.Dataset({"x": ("row", [0, 0.4, 0.4, 1]), "sigma_s": ("row", [1, 1, 5, 5])})
@@ -84,9 +88,10 @@ def read_profile(
 
 
 def load_source(path: Source, columns: Mapping[str, str] | None = None) -> Profile:
-    """The source S(x, t) in a file's columns t, x and source; without t it is steady.
+    """The source S(x, t) in the columns t, x and source of the file `path`; without t it is steady.
 
-    It jumps in x as a profile does, and in t where two frames have the same time.
+    It jumps in x as a profile does, and in t where two frames have the same time. `columns`
+    gives the file's names for ours, where they differ.
     """
     return Profile(read_table(path, ("t", "x"), ("source",), columns, ("t",)), "source")
 

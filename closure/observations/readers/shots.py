@@ -60,7 +60,8 @@ def list_shots(
 
     `source` is a file, a Dataset, a folder, a glob or a list of these. A `run` column, a leading
     axis of runs or HDF5 groups divide a file into shots. Files that each hold one probe, one
-    time or one quantity make one shot together. The other arguments are `read_observations`'s.
+    time or one quantity make one shot together. `quantities`, `dimensions`, `columns` and `domain`
+    are as in `read_observations`.
 
     >>> import xarray as xr
     >>> m0 = (("run", "t", "x"), np.ones((2, 3, 4)))
