@@ -42,6 +42,16 @@ class Closure(nn.Module, ABC):
     Args:
         order: N.
         width, depth: of the hidden layers.
+
+    Example:
+        A closure of your own gives `coefficients`, as (N + 1, point).
+
+        >>> class Halved(Closure):
+        ...     name = "halved"
+        ...     def coefficients(self, features, ratios):
+        ...         return self.network(features) / 2
+        >>> Halved(order=2)(torch.tensor([1.0, 0.2, 0.1])).tolist()
+        [0.0, 0.0, 0.0]
     """
 
     name: ClassVar[str]

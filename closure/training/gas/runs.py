@@ -10,6 +10,7 @@ from closure.equations.bgk import CONSERVED
 from closure.errors import require_at_least
 from closure.evaluation.gas_comparison import compare, comparison_table, unseen_problem
 from closure.models.gas import GasClosure
+from closure.outputs.console import progress
 from closure.training.base import TrainingRun, Trains
 from closure.training.data import Stores
 from closure.training.gas.data import GasData
@@ -55,7 +56,8 @@ class GasClosureRun(TrainingRun):
 
     def _test(self, closure: Any, store: GasData, figure: Path, device: str) -> dict[str, Any]:
         problem = unseen_problem(store.tau, store.order)
-        return compare(closure.to(device), problem, self.test_runs, figure, device)
+        with progress(f"Solving {self.test_runs} unseen runs"):
+            return compare(closure.to(device), problem, self.test_runs, figure, device)
 
     def _table(self, metrics: dict[str, Any]) -> Table:
         return comparison_table(metrics)
