@@ -88,6 +88,7 @@ class ExactSolution:
     The cost grows in proportion to (σs + the largest wave number) × the last time.
 
     Args:
+        sigma_s, sigma_a: the constant cross sections of scattering and absorption.
         ordinates: None takes enough of them to reach the continuum limit to round-off.
         asymmetry: Henyey and Greenstein's g. Then m_l decays at σa + σs (1 − g^l).
         angular: a function of v, or its Legendre moments m0, m1, …; isotropic by default.

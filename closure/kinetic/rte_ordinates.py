@@ -146,9 +146,13 @@ def solve_rte(
     Args:
         initial, sigma_s, sigma_a: each a number, values on `axis.points`, or a function of x.
             Such a start is isotropic; any other is an `Anisotropic`.
+        axis: the grid, periodic or bounded.
         walls: the (lower, upper) pair of a bounded axis.
         source: the isotropic S(x, t), which adds to ∂t m0. A run with one is never compiled.
         asymmetry: Henyey and Greenstein's g. Then m_l decays at σa + σs (1 − g^l).
+        ordinates: the number of Gauss directions; an open wall needs an even one.
+        cfl: the step, in units of the time that light takes to cross a cell.
+        compiled, device: whether to compile the step, and where to run it.
     """
     require_at_least(order + 1, ordinates=ordinates)
     require(

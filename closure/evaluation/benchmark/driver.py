@@ -64,6 +64,7 @@ def run_benchmark(
             of it is run.
         cases: names of cases and studies, which docs/benchmark.md describes.
         name: what the report calls the closure.
+        console: where progress and each case's summary are shown.
         overwrite: replace the benchmark in `out`, once the new one is finished.
     """
     options, console = options or Options(), console or Console()
