@@ -11,7 +11,7 @@ watch: [README.md, closure, examples]
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.integrate, content.code.copy]
 
 validation:
   omitted_files: warn

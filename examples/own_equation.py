@@ -35,7 +35,7 @@ class TrafficWithRamps(Traffic):
         return ramps(x[0]).expand_as(u)
 
 
-axis, times = closure.Axis(0, 1, 100), np.linspace(0, 1, 101)
+axis, times = closure.Axis(0, 1, 100), np.linspace(0, 0.6, 101)
 x = torch.tensor(axis.points)
 start = 0.25 + 0.05 * torch.sin(2 * torch.pi * x)
 truth = closure.solve(TrafficWithRamps(), (axis,), start[None, None], times)[0].numpy()
@@ -50,10 +50,10 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.5), layout="constraine
 left.plot(x, truth[50, 0], color="0.8", linewidth=5, label="truth")
 left.plot(x, state[50], label="nudged")
 left.plot(readings.positions, values[50, 0], "k.", label="sensors")
-left.set(xlabel="x", ylabel="ρ", title="The density at t = 0.5")
+left.set(xlabel="x", ylabel="ρ", title="The density at t = 0.3")
 left.legend()
 right.plot(x, ramps(x), color="0.8", linewidth=5, label="truth")
 right.plot(x, force[50], label="recovered")
-right.set(xlabel="x", ylabel="G", title="The unknown force at t = 0.5")
+right.set(xlabel="x", ylabel="G", title="The unknown force at t = 0.3")
 right.legend()
 figure.savefig(out / "own_equation.png")
