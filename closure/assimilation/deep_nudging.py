@@ -113,10 +113,12 @@ class DeepNudging:
         ordinates = _MOST_ORDINATES if walled else min(8 * math.ceil(needed / 8), _MOST_ORDINATES)
         v, weights = quadrature(ordinates, half_range=walled)
         asymmetries = response.medium.values[:, -1].tolist()
+        sigma_s, sigma_a = response.medium.at(axis.points)[:, :, None]
         law = DiscreteOrdinates(
             tensor(v[:, None]),
             tensor(weights[:, None]),
-            *response.medium.at(axis.points)[:, :, None],
+            sigma_s,
+            sigma_a,
             tensor(np.array([redistribution(v, weights, g) for g in asymmetries]))
             if any(asymmetries)
             else None,
@@ -158,7 +160,7 @@ def _low_pass(lift: np.ndarray, axis: Axis, bands: int) -> np.ndarray:
 def _record(fit: Fit) -> SensorRecord:
     """The calibrated readings of the observed moments; the smoother fills their gaps."""
     channels, count = fit.response.channels, fit.response.hierarchy.observed
-    own = channels.moment < count
+    own = slice(np.searchsorted(channels.moment, count))
     sensors, index = np.unique(channels.x[own], return_inverse=True)
     values = next(fit.response.fields(fit.amplitudes[None], channels.times, sensors, count))[0]
     calibrated = fit.predicted + fit.residuals / (1 + fit.faults[:, :1])

@@ -73,7 +73,10 @@ class Transfer(MomentProblem):
         n = self.observed_order
         if n is None:
             measured = self.measurements(settings)
-            n = min(_highest_inside(measured) if measured else 1, self.order - 1)
+            # All shots of a store have as many observed moments, whatever sensors each brings.
+            n = min(
+                _highest_inside(measured) if measured and not settings.shot else 1, self.order - 1
+            )
         return TransferHierarchy(sigma_s, sigma_a, self.order, n)
 
 

@@ -141,11 +141,12 @@ class VaryingMedium:
         slope = np.fft.ifft(self.rates * np.fft.fft(np.eye(points))).real.T
         scatter = np.kron(weights / 2 - np.eye(ordinates), np.diag(sigma_s(x)))
         step = expm((scatter - np.kron(np.diag(v), slope)) * TIMES[1])
-        f = [np.tile(2 + np.sin(2 * np.pi * x), ordinates)]
+        # In extended precision, or the cascade would amplify the steps' own round-off.
+        f = [np.tile(2 + np.sin(2 * np.pi * x), ordinates).astype(np.longdouble)]
         for _ in TIMES[1:]:
             f.append(step @ f[-1])
         moments = legvander(v, 6).T * weights / 2 @ np.reshape(f, (-1, ordinates, points))
-        self.series = np.fft.fft(moments, norm="forward")
+        self.series = np.fft.fft(moments, norm="forward").astype(complex)
 
     def moments(self, x):
         return (self.series @ np.exp(np.outer(self.rates, x))).real

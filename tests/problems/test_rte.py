@@ -51,6 +51,39 @@ def test_the_default_ensemble_is_large_enough_and_fits():
     assert problem.eager_seconds(Settings(), samples) > BREAK_EVEN_SECONDS
 
 
+def test_the_method_follows_its_name():
+    assert Method("paper") == PAPER.method == Method("paper", GaussianKernel(), "cold", "auto")
+    with pytest.raises(InputError, match="'Paper'; use default or paper"):
+        Method("Paper")
+    with pytest.raises(InputError, match="use auto, cascade, nudging or smoother"):
+        Method(recovery="best")
+
+
+def test_nudging_does_not_worsen_clean_observed_moments():
+    (run,) = TransferSlab(**SMALL).run([0], Settings())
+    assert run["recovery"] == "cascade"
+    assert errors(run, "moment_gradients", slice(1, -1))[:2].max() < 1e-10
+
+
+def test_the_noisy_ensemble_is_what_a_rig_reads():
+    rig = Sensors(60, 601, noise=1e-2, jitter=0.3, dropout=0.05)
+    assert preset("rte_noisy") == TransferEnsemble(sensors=rig, boundary_moments=False)
+
+
+@pytest.mark.parametrize("recovery", ["auto", "nudging"])
+def test_a_noisy_run_does_not_depend_on_its_batch(recovery):
+    keys = {**SMALL, "sensors": Sensors(24, 61, 1e-2, 0.3, 0.05), "boundary_moments": False}
+    problem, settings = (
+        TransferEnsemble(ensemble=FEW_MODES, **keys),
+        Settings(Method(recovery=recovery)),
+    )
+    together, (alone,) = problem.run([0, 1, 2], settings), problem.run([1], settings)
+    assert alone["recovery"] == recovery.replace("auto", "smoother")
+    for name in ("moments", "moment_gradients"):
+        np.testing.assert_allclose(alone[name], together[1][name], rtol=0, atol=1e-7)
+    np.testing.assert_allclose(alone["moment_error"], together[1]["moment_error"], rtol=1e-3)
+
+
 def test_a_run_does_not_depend_on_its_batch():
     problem = TransferEnsemble(**SMALL)
     together, (alone,) = problem.run([0, 1, 2], Settings()), problem.run([1], Settings())
@@ -61,12 +94,14 @@ def test_a_run_does_not_depend_on_its_batch():
 
 def test_the_summary_says_which_moments_are_usable(tmp_path):
     problem = TransferSlab(**{**SMALL, "sensors": Sensors(24, 121, noise=1e-4)})
-    store, text = generated(problem, tmp_path)
+    store, text = generated(problem, tmp_path, method=Method(recovery="cascade"))
     np.testing.assert_allclose(store["noise_level"][0, :2], 1e-4, rtol=0.15)
     assert "frames): m0, m1, m2" in text
     assert "m6." in text.split("Not usable:")[1]
     assert "disagree" not in text
-    assert {"errors.png", "profiles.png"} <= {p.name for p in (tmp_path / "run_report").iterdir()}
+    assert {"errors.png", "profiles.png", "residuals.png"} <= {
+        p.name for p in (tmp_path / "run_report").iterdir()
+    }
 
 
 def test_the_example_file_is_used_and_named(tmp_path):
@@ -136,7 +171,10 @@ def test_walls_and_a_profile_of_sigma(tmp_path):
         (TransferSlab, {"cells": 30}, "Raise problem.cells"),
         (TransferEnsemble, {"sensors": Sensors(12)}, "cannot resolve 10 modes"),
         (TransferEnsemble, {"domain": (0.0, 0.5)}, "period 1"),
-        (TransferSensors, {"order": 7}, "lacks the boundary moment m7"),
+        (TransferSlab, {"sigma_s": "fit"}, "known medium"),
+        (TransferSensors, {"asymmetry": 1.0}, "asymmetry is 1"),
+        (TransferSensors, {"light_speed": 1e3}, "units of .* look wrong"),
+        (TransferSensors, {"source": "nowhere.csv"}, "no existing file"),
     ],
 )
 def test_impossible_configs_are_refused_before_any_work(kind, keys, message):
@@ -155,7 +193,13 @@ def test_the_example_in_the_manual(monkeypatch):
 
 
 def test_unfit_settings_are_refused():
-    example = TransferSensors().measurements(Settings())
+    example, cascade = TransferSensors().measurements(Settings()), Method(recovery="cascade")
+    with pytest.raises(InputError, match="lacks the boundary moment m7"):
+        TransferSensors(order=7).layout(Settings(cascade))
+    with pytest.raises(InputError, match="cannot fit the medium"):
+        TransferSensors(sigma_s="fit").layout(Settings(cascade))
+    with pytest.raises(InputError, match="method=default"):
+        TransferSlab().layout(Settings(Method("paper", recovery="smoother")))
     with pytest.raises(InputError, match="problem=rte_sensors"):
         TransferEnsemble().layout(Settings(observations=example))
     with pytest.raises(InputError, match="periodic domain"):
@@ -187,12 +231,12 @@ def test_the_published_cascade_finds_the_moments_but_not_the_last_gradient():
 
 @pytest.mark.slow
 def test_accuracy_and_calibration_over_seeds():
-    ratios = []
+    ratios, cascade = [], Method(recovery="cascade")
     for seed, noise in enumerate([0, 1e-7, 1e-5, 1e-4, 1e-4, 1e-3]):
         faulty = TransferEnsemble(ensemble=FEW_MODES, sensors=Sensors(60, 601, noise, 0.3, 0.05))
         window = replace(faulty, sensors=Sensors(noise=noise), domain=(0.1, 0.8), periodic=False)
         for problem in (faulty, window):
-            for run in replace(problem, cells=120).run(range(3), Settings(seed=seed)):
+            for run in replace(problem, cells=120).run(range(3), Settings(cascade, seed)):
                 true = errors(run, "moment_gradients", slice(5, 46))
                 sizes = np.abs(run["reference_moment_gradients"][5:46]).sum(-1)
                 estimated = np.average(run["moment_gradient_error"][5:46], 0, sizes)

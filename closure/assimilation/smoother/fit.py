@@ -46,7 +46,7 @@ class Fit:
             values.new_zeros(runs, 2, channels),
         )
 
-    def using(self, response: Response) -> Self:
+    def using(self, response: Response) -> "Fit":
         """The same state as a start for another response."""
         amplitudes = response.waves.adopted(self.amplitudes, self.response.waves)
         shapes = self.shapes if response.waves.flight == self.response.waves.flight else ()
@@ -92,6 +92,12 @@ class Fit:
         """The numbers of amplitudes, of free parameters of the medium, and of faults."""
         faults = self.faults[0].numel() * self.calibrated
         return [self.amplitudes.shape[1], int(self.response.medium.free.sum()), faults]
+
+    @property
+    def step(self) -> Tensor:
+        """To the mean over all priors, from where they were linearised."""
+        assert self.shares is not None
+        return (self.shares[..., None] * torch.stack([p.step for p in self.posteriors])).sum(0)
 
     def errors(self) -> list[Tensor]:
         """The posterior deviations of the three `parts`, under the likeliest prior."""

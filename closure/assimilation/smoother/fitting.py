@@ -29,11 +29,7 @@ def settle(fit: Fit, steps: int = _MOST_STEPS) -> Fit:
     for number in range(steps):
         problem = _linearised(fit, tempered=number > 0)
         before, fit = fit, with_posteriors(fit, problem)
-        assert fit.shares is not None
-        step = sum(
-            share[:, None] * p.step for share, p in zip(fit.shares, fit.posteriors, strict=True)
-        )
-        step = _within_bounds(fit, problem, step) * moving[:, None]
+        step = _within_bounds(fit, problem, fit.step) * moving[:, None]
         fit = _moved(fit, step)
         if number + 1 == steps:
             break

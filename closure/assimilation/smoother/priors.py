@@ -54,7 +54,7 @@ def with_posteriors(fit: Fit, problem: Linearisation) -> Fit:
             if (posterior.evidence < peak - _HOPELESS).all():
                 break
     best = torch.stack([posterior.evidence for posterior, _ in found.values()]).amax(0)
-    found = {i: pair for i, pair in found.items() if (pair[0].evidence > best - _HOPELESS).any()}
+    found = {i: pair for i, pair in found.items() if (pair[0].evidence >= best - _HOPELESS).any()}
     posteriors, tops = zip(*found.values(), strict=True)
     shares = torch.stack([posterior.evidence for posterior in posteriors]).softmax(0)
     top = torch.stack(tops).gather(0, shares.argmax(0, True))[0]

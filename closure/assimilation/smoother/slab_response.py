@@ -95,7 +95,7 @@ class SlabResponse(Response):
         """At which states are kept."""
         crossings = self.waves.duration / self._mesh.widths.max()
         count = np.clip(math.ceil(_KEPT_PER_ELEMENT * crossings), _FEWEST_KEPT, _MOST_KEPT)
-        return np.linspace(*self.channels.times[[0, -1]], count + 1)
+        return np.linspace(self.channels.times[0], self.channels.times[-1], count + 1)
 
     def _to_moments(self, count: int) -> Tensor:
         v, weights = self._ordinates

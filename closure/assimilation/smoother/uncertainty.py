@@ -81,12 +81,9 @@ def _deviations(fit: Fit, mean: Tensor, times: np.ndarray, x: np.ndarray) -> Ite
     # Each prior gets its share of the draws, about its own mean.
     quantiles = fit.response.tensor((np.arange(_DRAWS) + 0.5) / _DRAWS)
     chosen = (quantiles[:, None, None] > fit.shares.cumsum(0)[:-1]).sum(1)
-    centre = sum(
-        share[:, None] * p.step for share, p in zip(fit.shares, fit.posteriors, strict=True)
-    )
     draws = sum(
         (chosen == i)[..., None]
-        * (fit.posteriors[i].deviations(white) + fit.posteriors[i].step - centre)
+        * (fit.posteriors[i].deviations(white) + fit.posteriors[i].step - fit.step)
         for i in chosen.unique().tolist()
     )
     # Readings cleaner than the least noise that the fit assumes leave errors as much smaller.
@@ -123,7 +120,7 @@ def _shared_gain_spread(fit: Fit) -> Tensor:
     """
     channels = fit.response.channels
     own = [channels.rows.get(k, slice(0)) for k in (0, 1)]
-    _, *pairs = np.intersect1d(*(channels.x[row] for row in own), return_indices=True)
+    _, *pairs = np.intersect1d(channels.x[own[0]], channels.x[own[1]], return_indices=True)
     first, second = (fit.faults[:, 0, row][:, index] for row, index in zip(own, pairs, strict=True))
     usual = ~fit.odd_sensors()[:, 0, own[0]][:, pairs[0]]
     return (2 * (first * second * usual).sum(1)).clamp(min=0).sqrt() / len(channels.x)

@@ -57,7 +57,7 @@ class Waves:
                 most -= 1
         rows = [
             (INITIAL, n, sine, degree)
-            for n in harmonics
+            for n in range(len(harmonics))
             for sine in (0, 1)
             for degree in range(degrees[n])
             if n or sine == degree % 2
