@@ -3,7 +3,7 @@ BIN := .venv/bin
 # One thread for each of pytest's worker processes.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: install run test test-slow lint bench
+.PHONY: install run test test-slow lint docs bench
 
 install: .venv/installed
 
@@ -30,6 +30,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/mkdocs build --strict
 
 # Building clawpack needs gfortran. Without the two rivals, their rows are left out.
 bench: install

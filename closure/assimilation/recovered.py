@@ -55,6 +55,7 @@ class RecoveredMoments:
         value_error: as `gradient_error`, of the values.
         observed: (time, observed moment, point), the readings themselves, calibrated, smoothed
             around each time and interpolated.
+        sensors: their gains, offsets and residuals.
         medium: `sigma_s` and `sigma_a` at the points and `asymmetry`, each with its standard
             error as `<name>_error`. Only the smoother and the nudging give it.
         misfit: the variance of the smooth residuals over that of noise; 1 if noise explains them.

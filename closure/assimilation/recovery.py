@@ -13,7 +13,7 @@ from closure.assimilation.smoother.results import Smoother
 from closure.assimilation.smoother.search import calibrated, needs_slab
 from closure.equations.hierarchy import Hierarchy
 from closure.equations.rte import TransferHierarchy
-from closure.errors import InputError, require, require_one_of
+from closure.errors import InputError, require, require_one_of, require_positive
 from closure.numerics.grid import Axis
 from closure.numerics.solver import check_times
 from closure.observations import checks
@@ -37,6 +37,7 @@ def recover_moments(
     points: np.ndarray | None = None,
     *,
     recovery: RecoveryName = "auto",
+    light_speed: float = 1.0,
     trusted: bool = False,
     as_published: bool = False,
     interpolant: Interpolant | None = None,
@@ -54,11 +55,13 @@ def recover_moments(
         axis: the domain, the grid of the nudged system, and by default the `points`.
         recovery: `auto` is the cascade for clean readings with boundary moments, and otherwise
             the smoother. Only the cascade serves other equations than radiative transfer.
+        light_speed: in the units of the positions and times. A hierarchy's source takes c t.
         trusted: the readings are known to hold noise alone, so skip the search for bad ones.
         as_published: take the readings raw and run the cascade on the nudged state V.
         interpolant, mu, cfl: of the nudged system.
         initial: the cascade's nudged moments at the first frame, (moment, cell); by default the
             readings.
+        compiled, device: as in `nudge`.
         pad_to: the least batch that the cascade nudges, so that a short one does not compile anew.
 
     Example:
@@ -89,6 +92,9 @@ def recover_moments(
         first.times[0] - slack <= times[0] and times[-1] <= first.times[-1] + slack,
         f"The readings cover t in [{first.times[0]:g}, {first.times[-1]:g}]. Ask within that.",
     )
+    require_positive(light_speed=light_speed)
+    readings = [replace(run, times=run.times * light_speed) for run in readings]
+    times = times * light_speed
     choices = [
         choose(h, r, axis, recovery, as_published)
         for h, r in zip(hierarchies, readings, strict=True)
@@ -167,13 +173,13 @@ def choose(
             "The cascade cannot fit the medium. Give its values, or use method.recovery=smoother.",
         )
         return "smoother", "the medium is to be fitted"
+    if may_choose and set(readings.names) <= set(hierarchy.names[: hierarchy.observed]):
+        return "smoother", "there are no boundary moments"
     try:
         interior = moment_readings(readings, hierarchy, axis).interior
     except InputError:
         if not may_choose:
             raise
-        if set(readings.names) <= set(hierarchy.names[: hierarchy.observed]):
-            return "smoother", "there are no boundary moments"
         return "smoother", "the cascade lacks boundary moments or sensors"
     if not may_choose:
         return "cascade", ""

@@ -36,7 +36,11 @@ class SharedMedium:
 
     @classmethod
     def of(
-        cls, shots: Iterable[tuple[TransferHierarchy, Observations]], axis: Axis, device: str
+        cls,
+        shots: Iterable[tuple[TransferHierarchy, Observations]],
+        axis: Axis,
+        light_speed: float,
+        device: str,
     ) -> Self:
         """Shots that cannot be recovered have no say, and unexplained ones little."""
         runs = []
@@ -52,6 +56,7 @@ class SharedMedium:
                     axis,
                     readings.times[-1:],
                     (edges[1:] + edges[:-1]) / 2,
+                    light_speed=light_speed,
                     device=device,
                 )
         require(bool(runs), "No shot gives a medium to share. Run one alone to see why.")

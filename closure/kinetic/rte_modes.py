@@ -10,8 +10,11 @@ which is real, and its own transpose but for the signs (−1)^l.
 import math
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from closure.kinetic.rte_exact import ExactSolution, FourierSeries
 
 # A flight of this many mean free paths has a probability of 2e-9.
 _LONGEST_FLIGHT = 20.0
@@ -21,6 +24,29 @@ _STEP_NORM, _TAYLOR_TERMS = 2.0, 20
 _WAVES_AT_ONCE = 8
 
 Numbers = tuple[float, ...]
+
+
+class DeviceSolution(ExactSolution):
+    """The exact solution from an isotropic start, computed in torch on `device`.
+
+    It is good to 1e-9, but its round-off is not smooth enough in time for the cascade.
+    """
+
+    def __init__(
+        self,
+        initial: FourierSeries,
+        sigma_s: float,
+        sigma_a: float,
+        times: np.ndarray,
+        order: int,
+        device: str,
+    ) -> None:
+        arrays = initial.wave_numbers, [[sigma_s, sigma_a, 0.0]], times
+        k, media, t = (torch.tensor(a, dtype=torch.float64, device=device) for a in arrays)
+        degree = np.arange(order + 1)[:, None]
+        amplitudes = mode_response(k, media, t, order + 1, 1)[0, ..., 0].cpu().numpy()
+        self.initial = initial
+        self._response = amplitudes * ((-1j) ** degree / np.sqrt(2 * degree + 1))
 
 
 def longest_flight(media: Tensor, duration: float) -> float:

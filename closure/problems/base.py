@@ -60,7 +60,14 @@ class Method:
 
 @dataclass(frozen=True)
 class Settings:
-    """What every problem is told about a generation, besides its own parameters."""
+    """What every problem is told about a generation, besides its own parameters.
+
+    Attributes:
+        method, seed, device, batch_size: as given to `generate`.
+        compiled: whether solver steps go through `torch.compile`.
+        observations: measured readings, in place of synthetic ones.
+        shot: the name of those readings, when the store holds many shots.
+    """
 
     method: Method = field(default_factory=Method)
     seed: int = 0
@@ -68,7 +75,6 @@ class Settings:
     compiled: bool = False
     observations: Observations | None = None
     batch_size: int = 1
-    # When the store holds many shots, the name of the one in `observations`.
     shot: str | None = None
 
     def rng(self, sample: int) -> np.random.Generator:

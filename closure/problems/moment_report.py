@@ -17,7 +17,10 @@ from closure.outputs.console import say
 from closure.store import own_frames
 
 _MOST_RUNS = 256
+_BLOCK_BYTES = 2**24
 _MOST_NOTES = 24
+# An estimate within this factor of the true error counts as right.
+_CALIBRATED = 3
 _MOST_RESIDUAL_RUNS = 3
 # A true moment this far below the largest one is round-off, and has no relative error.
 _VANISHING = 1e-14
@@ -37,13 +40,19 @@ def middle_frames(times: np.ndarray) -> np.ndarray:
     return middle if middle.any() else ~middle
 
 
+def _blocks(store: xr.Dataset) -> list[slice]:
+    """Runs to read at once."""
+    count = max(1, _BLOCK_BYTES * store.sizes["sample"] // store["moments"].nbytes)
+    return [slice(start, start + count) for start in range(0, store.sizes["sample"], count)]
+
+
 def _errors(store: xr.Dataset, name: str) -> _Errors:
     distances, sizes = [], []
-    for sample in range(store.sizes["sample"]):
-        recovered, reference = (store[n][sample].values for n in (name, f"reference_{name}"))
+    for runs in _blocks(store):
+        recovered, reference = (store[n][runs].values for n in (name, f"reference_{name}"))
         distances.append(np.abs(recovered - reference).sum(-1))
         sizes.append(np.abs(reference).sum(-1))
-    distance, size = np.array(distances), np.array(sizes)
+    distance, size = np.concatenate(distances), np.concatenate(sizes)
 
     def ratio(distance: np.ndarray, size: np.ndarray) -> np.ndarray:
         return distance / np.where(size > _VANISHING * size.max(-1, keepdims=True), size, np.nan)
@@ -54,8 +63,8 @@ def _errors(store: xr.Dataset, name: str) -> _Errors:
 
 def _middle_estimates(store: xr.Dataset, estimates: np.ndarray) -> np.ndarray:
     """The (run, time, moment) `estimates`, combined over the middle frames as the errors are."""
-    runs = range(store.sizes["sample"])
-    sizes = np.array([np.abs(store["moment_gradients"][run].values).sum(-1) for run in runs])
+    gradients = store["moment_gradients"]
+    sizes = np.concatenate([np.abs(gradients[runs].values).sum(-1) for runs in _blocks(store)])
     # The recovered gradients hold their own error.
     weights = sizes / np.hypot(1, estimates) + 1e-300
     middle = middle_frames(store["time"].values)
@@ -85,18 +94,29 @@ def report_moments(store: xr.Dataset, folder: Path, console: Console) -> dict[st
         columns["gradient_error"] = _over_runs(gradients.middle)
         histories = {"Moments": values.history, "Gradients": gradients.history}
     columns["gradient_error_estimate"] = _over_runs(_middle_estimates(store, estimates))
+    numbers = {}
+    if histories:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = (estimates / gradients.history)[:, middle_frames(store["time"].values)]
+            within = np.abs(np.log(ratios[np.isfinite(ratios)])) <= np.log(_CALIBRATED)
+        numbers["calibrated_share"] = float(within.mean()) if within.size else np.nan
     share = (estimates <= USABLE_ERROR).mean((0, 1))
     usable = share > 0.5
 
     console.print(_table(names, columns, share, usable, total))
     for line in (*_notes(store), *_verdicts(store, usable, np.median(estimates, axis=(0, 1)))):
         say(console, line)
+    if np.isfinite(right := numbers.get("calibrated_share", np.nan)):
+        say(
+            console,
+            f"The ∂x estimate is within {_CALIBRATED}× of the error in {right:.0%} of these frames.",
+        )
     if "residuals" in store:
         _draw_residuals(store).savefig(folder / "residuals.png", dpi=110)
     _draw_profiles(store).savefig(folder / "profiles.png", dpi=110)
     histories["Gradients, estimated without the truth"] = estimates
     _draw_histories(store, histories).savefig(folder / "errors.png", dpi=110)
-    numbers = {
+    numbers |= {
         f"{name}_{label}": float(value)
         for label, column in columns.items()
         for name, value in zip(names, column, strict=True)
@@ -205,7 +225,8 @@ def _draw_profiles(store: xr.Dataset) -> Figure:
 
 def _draw_residuals(store: xr.Dataset) -> Figure:
     """By sensor and time, for the runs that are explained worst."""
-    worst = np.argsort(-store["misfit"].values, kind="stable")[:_MOST_RESIDUAL_RUNS]
+    misfits = store["misfit"].values
+    worst = np.argsort(-misfits, kind="stable")[: (misfits > 1).sum().clip(1, _MOST_RESIDUAL_RUNS)]
     names = store.attrs["moment_names"][: store.sizes["observed"]]
     figure = Figure(figsize=(4.6 * len(names), 3.2 * len(worst) + 0.4), layout="constrained")
     for row, sample in zip(

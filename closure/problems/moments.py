@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar, Protocol
 
@@ -45,6 +45,7 @@ class MomentProblem(Problem):
     """Sensors of the lowest moments inside a slab, and perhaps of all moments at its ends.
 
     Attributes:
+        domain, periodic: the slab's ends, and whether they are one point.
         end_time, sensors: of the synthetic readings; a sensor file brings its own.
         boundary_moments: whether the synthetic readings have the higher moments at the ends.
         cells, mu, cfl: of the nudged system.
@@ -126,9 +127,6 @@ class MomentProblem(Problem):
     def _sensor_positions(self, settings: Settings) -> np.ndarray:
         """One layout serves all runs, so that they can be nudged together."""
         return self.sensors.place(self.axis, np.random.default_rng([settings.seed, 0, 1]))
-
-    def _scaled(self, readings: Observations) -> Observations:
-        return replace(readings, times=readings.times * self.time_scale)
 
     def _frames_and_sensors(self, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
         """The frames are in the readings' own time."""
@@ -233,10 +231,11 @@ class MomentProblem(Problem):
             known.append(variables)
         recovered = recover_moments(
             hierarchies,
-            [self._scaled(run) for run in ([measured] * len(samples) if measured else readings)],
+            [measured] * len(samples) if measured else readings,
             self.axis,
-            frames[kept] * self.time_scale,
+            frames[kept],
             points,
+            light_speed=self.time_scale,
             recovery=settings.method.recovery,
             trusted=measured is None,
             as_published=settings.method.name == "paper",

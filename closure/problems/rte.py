@@ -14,6 +14,7 @@ from closure.equations.rte import TransferHierarchy
 from closure.errors import InputError, require, require_at_least
 from closure.kinetic.rte_ensemble import Ensemble
 from closure.kinetic.rte_exact import ExactSolution, FourierSeries
+from closure.kinetic.rte_modes import DeviceSolution
 from closure.kinetic.rte_ordinates import solve_rte
 from closure.kinetic.rte_walls import Inflow, Mirror, Vacuum, Wall
 from closure.numerics.grid import Axis
@@ -37,6 +38,9 @@ class TransferEnsemble(Transfer):
 
     With `periodic=false`, the domain is a window on such a run. `rte_noisy` is this problem with
     noisy, uneven sensors and no boundary moments.
+
+    Attributes:
+        ensemble: the distribution of initial states and cross sections.
     """
 
     default_samples: ClassVar[int] = 256
@@ -75,6 +79,10 @@ class TransferEnsemble(Transfer):
         self, hierarchy: Hierarchy, times: np.ndarray, settings: Settings, rng: np.random.Generator
     ) -> Truth:
         draw = self.ensemble.draw(rng)
+        if not self.boundary_moments:
+            return DeviceSolution(
+                draw.initial, draw.sigma_s, draw.sigma_a, times, self.order + 1, settings.device
+            )
         return ExactSolution(
             draw.initial,
             draw.sigma_s,

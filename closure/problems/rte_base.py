@@ -173,12 +173,14 @@ class OneMedium(Transfer):
             return self
         each = (replace(settings, observations=shot) for shot in shots)
         runs = (
-            (self.hierarchy(own, own.rng(0)), self._scaled(readings))
+            (self.hierarchy(own, own.rng(0)), readings)
             for own in each
             if (readings := self.measurements(own))
         )
         prepared = copy.copy(self)
-        vars(prepared)["_shared"] = SharedMedium.of(runs, self.axis, settings.device)
+        vars(prepared)["_shared"] = SharedMedium.of(
+            runs, self.axis, self.light_speed, settings.device
+        )
         return prepared
 
     def estimates(self, run: RecoveredMoments, points: np.ndarray) -> dict[str, np.ndarray]:

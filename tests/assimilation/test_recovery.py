@@ -41,7 +41,9 @@ def errors(run, truth, axis=RING):
 
 def assert_good(run, truth, limit, axis=RING):
     true = errors(run, truth, axis)
-    assert true[:, 2:].mean(0).max() < limit
+    assert (
+        relative_l1(run.gradients, truth.gradients(axis.points)[MIDDLE], (0, 2))[2:].max() < limit
+    )
     assert np.mean(np.abs(np.log(run.gradient_error / true)) < np.log(3)) >= 0.9
     assert not any("Warning" in note for note in run.notes)
 

@@ -5,12 +5,28 @@ from numpy.polynomial.legendre import leggauss, legvander
 from scipy.linalg import expm
 from scipy.special import spherical_jn
 
-from closure.kinetic.rte_modes import mode_response
+from closure.kinetic.rte_ensemble import Ensemble
+from closure.kinetic.rte_exact import ExactSolution
+from closure.kinetic.rte_modes import DeviceSolution, mode_response
 
 
 def response(k, medium, times, rows, columns):
     tensors = (torch.tensor(a, dtype=torch.float64) for a in (k, [medium], times))
     return mode_response(*tensors, rows, columns)[0].numpy()
+
+
+@pytest.mark.parametrize("sigma_s", [0.1, 5.0, 100.0])
+def test_the_truth_on_the_device_keeps_even_tiny_moments(sigma_s):
+    keys = (
+        Ensemble().draw(np.random.default_rng(0)).initial,
+        sigma_s,
+        2.0,
+        np.linspace(0.01, 1, 9),
+        6,
+    )
+    x = np.linspace(0, 1, 40)
+    found, exact = DeviceSolution(*keys, "cpu").gradients(x), ExactSolution(*keys).gradients(x)
+    assert (np.abs(found - exact).sum(-1) <= 1e-8 * np.abs(exact).sum(-1)).all()
 
 
 def test_free_streaming_gives_spherical_bessel_functions():
