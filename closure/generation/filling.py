@@ -29,6 +29,8 @@ from closure.store.writer import StoreWriter
 
 # A batch is computed in about this many times the memory that its stored variables take.
 WORKING_COPIES = 4
+# The text in which each run names its recovery, and the attribute that sums them up.
+RECOVERY = "recovery"
 
 
 class Generation:
@@ -91,11 +93,15 @@ class Generation:
             self._say(f"{self.out} is already complete (samples={pending.size}); nothing to do.")
         writer.remove_partial_files()
         try:
-            require_a_result(open_store(writer.path, verify=False), self.out)
+            require_a_result(store := open_store(writer.path, verify=False), self.out)
         except InputError:
             if replacing:
                 writer.discard()
             raise
+        if RECOVERY in store.coords:
+            used = sorted(set(store[RECOVERY].values[store[STATUS].values == Status.COMPLETE]))
+            header = {**read_header(writer.path), RECOVERY: ", ".join(used)}
+            writer.extend(self.stored, store.sizes["sample"], header)
 
     def _layout(self) -> Layout:
         layout = self.problem.layout(self.settings)

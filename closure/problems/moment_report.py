@@ -109,7 +109,7 @@ def report_moments(store: xr.Dataset, folder: Path, console: Console) -> dict[st
     if np.isfinite(right := numbers.get("calibrated_share", np.nan)):
         say(
             console,
-            f"The ∂x estimate is within {_CALIBRATED}× of the error in {right:.0%} of these frames.",
+            f"The ∂x estimate is within {_CALIBRATED}× of the error in {right:.0%} of frames.",
         )
     if "residuals" in store:
         _draw_residuals(store).savefig(folder / "residuals.png", dpi=110)

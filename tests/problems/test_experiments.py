@@ -44,6 +44,7 @@ def test_a_clock_in_other_units_gives_the_same_moments(tmp_path):
         TransferSensors(**SMALL), shot(tmp_path / "a.csv", 1.0), tmp_path / "a.zarr"
     )
     assert "Recovery: the smoother, since there are no boundary moments." in text
+    assert plain.attrs["recovery"] == "smoother"
     slow = shot(tmp_path / "b.csv", 1.0, clock=1000)
     with pytest.raises(InputError, match=r"problem\.light_speed"):
         generated(TransferSensors(**SMALL), slow, tmp_path / "b.zarr")
