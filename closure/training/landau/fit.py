@@ -15,6 +15,8 @@ from closure.training.stage import Stage
 POOL_RUNS = 256
 # A step takes this many frames of single waves, and at most so many of each wave.
 BATCH_FRAMES, FRAMES_PER_WAVE = 8192, 64
+# Raw readings are noisier, and in smaller batches than this the fit does not settle.
+OBSERVED_BATCH_FRAMES = 20_000
 # A value is weighted by 1 / (its noise² + a tolerance²). This is the tolerance of m0 at the start
 # of a wave in a void, relative to its amplitude.
 TOLERANCE = 3e-3
@@ -66,7 +68,8 @@ class WaveFit(Stage):
             later = 1 + rng.choice(frames - 1, FRAMES_PER_WAVE - 1, replace=False)
             kept = (field[:, np.append(0, later)] for field in waves[2:])
             waves, frames = Waves(waves.ratio, waves.start, *kept), FRAMES_PER_WAVE
-        size = min(count, math.ceil(BATCH_FRAMES / frames))
+        budget = OBSERVED_BATCH_FRAMES if self.data.source == "observed" else BATCH_FRAMES
+        size = min(count, math.ceil(budget / frames))
         batches = [rng.choice(count, size, replace=False) for _ in range(self.round_steps)]
         return waves, torch.tensor(np.array(batches))
 
