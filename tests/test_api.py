@@ -1,5 +1,6 @@
 import doctest
 import importlib
+import inspect
 import re
 import subprocess
 import sys
@@ -28,6 +29,13 @@ def test_each_public_name_has_a_docstring_of_its_own():
     # A dataclass without one gets its signature.
     docs = {name: getattr(closure, name).__doc__ or f"{name}(" for name in NAMES}
     assert [name for name, doc in docs.items() if doc.startswith(f"{name}(")] == []
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "InputError"])
+def test_a_docstring_names_every_argument(name):
+    public = getattr(closure, name)
+    docs = " ".join(owner.__doc__ or "" for owner in getattr(public, "__mro__", [public]))
+    assert set(inspect.signature(public).parameters) - set(re.findall(r"\w+", docs)) == set()
 
 
 def test_the_reference_lists_the_public_names():

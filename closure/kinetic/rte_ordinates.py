@@ -141,7 +141,9 @@ def solve_rte(
     compiled: bool = False,
     device: torch.device | str = "cpu",
 ) -> OrdinateSolution:
-    """Moments m0…m_order at `times`, from the state `initial` at times[0].
+    """The moments up to `order` of ∂t f + v ∂x f = σs (m0 − f) − σa f + S, by discrete ordinates.
+
+    They are found at `times`, from the state `initial` at times[0].
 
     Args:
         initial, sigma_s, sigma_a: each a number, values on `axis.points`, or a function of x.
