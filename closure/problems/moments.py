@@ -46,7 +46,6 @@ class MomentProblem(Problem):
 
     Attributes:
         domain, periodic: the slab's ends, and whether they are one point.
-        domain, periodic: the slab's two ends, and whether they are the same point.
         end_time, sensors: of the synthetic readings; a sensor file brings its own.
         boundary_moments: whether the synthetic readings have the higher moments at the ends.
         cells, mu, cfl: of the nudged system.
