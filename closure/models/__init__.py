@@ -1,1 +1,1 @@
-"""Closures and pressure reconstructors, as plain torch modules."""
+"""The closures, with their loading and export."""

@@ -62,11 +62,15 @@ class LandauClosure(nn.Module):
     def coefficients(self, ratio: Tensor) -> Tensor:
         """C_0…C_N, (..., N + 1), at `ratio` = σs / k (...), which may be 0 or infinite."""
         r = ratio.to(self.output.weight)[..., None]
-        features = 1 - 2 * MIDDLE_RATIO / (r + MIDDLE_RATIO)
+        powers = torch.arange(self.order + 1, 0, -1, device=r.device)
+        return (self.network(r) * (1 + r * r).rsqrt() ** powers).to(ratio.device)
+
+    def network(self, ratio: Tensor) -> Tensor:
+        """The coefficients at `ratio` (..., 1), before they are made to fall in thick media."""
+        features = 1 - 2 * MIDDLE_RATIO / (ratio + MIDDLE_RATIO)
         for layer in self.hidden:
             features = torch.tanh(layer(features))
-        powers = torch.arange(self.order + 1, 0, -1, device=r.device)
-        return (self.output(features) * (1 + r * r).rsqrt() ** powers).to(ratio.device)
+        return self.output(features)
 
     def symbol(self, k: Tensor | float, sigma_s: Tensor | float) -> Tensor:
         """The complex (..., N + 1) factors of m̂_{N+1} = Σ symbol_l m̂_l, for fields ∝ exp(ikx).

@@ -29,6 +29,10 @@ FLUX_TOLERANCE = 1.5
 LEAST_DAMPING = 0.005
 PENALISED_RATIOS = torch.cat([torch.zeros(1), torch.logspace(-2, 1, 10)]).double()
 PENALTY = 100.0
+# Waves say little of the network from the first of these σs/k on, and noise can bend it there until
+# a layered medium is unstable. So its relative change beyond that is penalised too.
+THICK_RATIOS = torch.tensor([[0.3], [0.6], [1.0], [3.0]]).double()
+STIFFNESS = 0.05
 # The layered media that each candidate is checked in.
 VALIDATION_MEDIA = 6
 
@@ -77,7 +81,9 @@ class WaveFit(Stage):
         waves, ratios = data[0].at(data[1][step]), PENALISED_RATIOS.to(self.device)
         shortfall = (1 + ratios) * wave_growth(self.closure, ratios) + LEAST_DAMPING
         misfit = mean_misfit(self.closure.coefficients(waves.ratio), waves)
-        return misfit + PENALTY * shortfall.relu().sum()
+        thick = self.closure.network(THICK_RATIOS.to(self.device))
+        change = (thick[1:] - thick[0]).square().mean() / thick[0].detach().square().mean()
+        return misfit + PENALTY * shortfall.relu().sum() + STIFFNESS * change
 
     def validation_error(self) -> float:
         """The root of the held-out waves' misfit over P_N's; infinite if anything grows."""

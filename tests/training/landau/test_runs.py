@@ -141,3 +141,14 @@ def test_layered_runs_among_others_are_left_out_aloud(write_store, capsys):
     data = WaveData(write_store(5, edit=layer))
     assert sorted([*data.training, *data.validation]) == [2, 3, 4]
     assert "Left out: 2 runs" in capsys.readouterr().out
+
+
+def test_the_network_is_held_level_where_the_waves_say_nothing(exact_store, monkeypatch):
+    monkeypatch.setattr("closure.training.landau.fit.mean_misfit", lambda *_: torch.tensor(1.0))
+    torch.manual_seed(0)
+    stage = WaveFit(LandauClosure(3), WaveData(exact_store), 1, 1, 0)
+    batch = stage.load(np.random.default_rng(0))
+    monkeypatch.setattr("closure.training.landau.fit.PENALTY", 0.0)
+    assert stage.loss(batch, 0) == 1
+    torch.nn.init.normal_(stage.model.output.weight)
+    assert stage.loss(batch, 0) > 1.001
