@@ -8,8 +8,9 @@ from torch import Tensor
 
 # MacKay's fixed-point iteration for the sizes ends when it gains less log-evidence than this.
 _MOST_ROUNDS, _LEAST_GAIN = 8, 2.0
-# No size falls below this share of what the readings resolve: unseen is not absent.
-_LEAST_SIZE = 0.3
+# No size falls below this many times what the readings resolve: unseen is not absent. With much
+# less, the spread of an absent wave far exceeds its error.
+_LEAST_SIZE = 1.5
 # An unknown whose prior deviation would change χ² by less than this is left out of the algebra.
 _UNSEEN = 1e-6
 # Keeps the factorisation of a nearly singular matrix from failing in round-off.

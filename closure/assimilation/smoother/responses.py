@@ -42,9 +42,9 @@ class Response(ABC):
         return self
 
     @property
-    def check(self) -> Self | None:
-        """Another discretisation, whose distance from this one shows their error."""
-        return None
+    def checks(self) -> tuple[Self, ...]:
+        """None if it is exact; else two ever coarser discretisations, which show its error."""
+        return ()
 
     @abstractmethod
     def readings(self, amplitudes: Tensor) -> Tensor:

@@ -20,7 +20,8 @@ from closure.numerics.stencils import interpolation_matrix
 # Elements and ordinates. H comes from the coarse pair and only steers the fit: the residuals
 # and the results come from the fine one. A wall that disagrees with the initial state sends
 # out a front for each ordinate, and it takes this many for the fronts to merge.
-COARSE, CHECK, FINE = (32, 32), (45, 128), (64, 192)
+COARSE, FINE = (32, 32), (64, 192)
+_CHECKS = (45, 136), (32, 96)
 _MOST_STEPS = 30_000
 # States are kept this often while light crosses an element, and interpolated between.
 _KEPT_PER_ELEMENT, _FEWEST_KEPT, _MOST_KEPT = 4, 100, 1000
@@ -48,8 +49,8 @@ class SlabResponse(Response):
         return replace(self, resolution=COARSE)
 
     @cached_property
-    def check(self) -> Self:
-        return replace(self, resolution=CHECK)
+    def checks(self) -> tuple[Self, ...]:
+        return tuple(replace(self, resolution=resolution) for resolution in _CHECKS)
 
     def readings(self, amplitudes: Tensor) -> Tensor:
         kept = self._at_sensors(amplitudes, forced=True)[..., 0]

@@ -15,6 +15,9 @@ from closure.assimilation.smoother.posterior import Linearisation, Posterior
 from closure.assimilation.smoother.search import Account
 
 _DRAWS = 24
+# What refining the elements by √2 gains: 4 at fourth order. Ripples at fronts do not converge in
+# step, and their error is as large as their difference, which a gain of 2 gives.
+_GAINS = (2.0, 4.0)
 # The relative error that round-off leaves in any moment.
 _ROUND_OFF = 1e-12
 
@@ -102,8 +105,7 @@ def _deviations(fit: Fit, mean: Tensor, times: np.ndarray, x: np.ndarray) -> Ite
         (fields_of(replace(fit, response=nudged), times, x) - here) / size[:, None, None, None]
         for nudged, size in nudged_media(coarse)
     ]
-    check = fit.response.check
-    discretisation = fields_of(replace(fit, response=check), times, x) - mean if check else None
+    discretisation = _discretisation_error(fit, mean, times, x)
     # Evenly spread normal values, since this one number often decides the error.
     scales = torch.special.ndtri(quantiles)[:, None] * _shared_gain_spread(fit)
     for fields, medium, scale in zip(cases, media, scales, strict=True):
@@ -111,6 +113,17 @@ def _deviations(fit: Fit, mean: Tensor, times: np.ndarray, x: np.ndarray) -> Ite
         for slope, change in zip(slopes, medium.T, strict=True):
             deviation.addcmul_(slope, change[:, None, None, None])
         yield deviation if discretisation is None else deviation.add_(discretisation)
+
+
+def _discretisation_error(
+    fit: Fit, mean: Tensor, times: np.ndarray, x: np.ndarray
+) -> Tensor | None:
+    """Richardson's estimate, at the order observed: high where smooth, low at fronts and jumps."""
+    if not fit.response.checks:
+        return None
+    near, far = (fields_of(replace(fit, response=check), times, x) for check in fit.response.checks)
+    steps = [(a - b).abs().sum(-1, True) for a, b in ((far, near), (near, mean))]
+    return (near - mean) / ((steps[0] / steps[1].clamp(min=1e-300)).clamp(*_GAINS) - 1)
 
 
 def _shared_gain_spread(fit: Fit) -> Tensor:
