@@ -1,1 +1,1 @@
-"""The closed-system solver, baselines, metrics and figures."""
+"""The scorer of closures, with its cases, baselines and reports."""
