@@ -57,6 +57,7 @@ nav:
       - sensor-files.md
       - screening.md
       - moment-recovery.md
+      - smoother.md
       - noise.md
       - gas-moments.md
       - store.md
