@@ -44,9 +44,12 @@ class DeviceSolution(ExactSolution):
         arrays = initial.wave_numbers, [[sigma_s, sigma_a, 0.0]], times
         k, media, t = (torch.tensor(a, dtype=torch.float64, device=device) for a in arrays)
         degree = np.arange(order + 1)[:, None]
-        amplitudes = mode_response(k, media, t, order + 1, 1)[0, ..., 0].cpu().numpy()
+        phases = torch.tensor((-1j) ** degree / np.sqrt(2 * degree + 1), device=device)
         self.initial = initial
-        self._response = amplitudes * ((-1j) ** degree / np.sqrt(2 * degree + 1))
+        self._on_device = mode_response(k, media, t, order + 1, 1)[0, ..., 0] * phases
+
+    def _synthesise(self, modes: np.ndarray) -> np.ndarray:
+        return (self._on_device @ self._on_device.new_tensor(modes)).real.cpu().numpy()
 
 
 def longest_flight(media: Tensor, duration: float) -> float:

@@ -16,7 +16,8 @@ from closure.assimilation.relative_error import USABLE_ERROR
 from closure.outputs.console import say
 from closure.store import own_frames
 
-_MOST_RUNS = 256
+# The table's medians and the figures come from this many runs.
+_MOST_RUNS = 64
 _BLOCK_BYTES = 2**24
 _MOST_NOTES = 24
 # An estimate within this factor of the true error counts as right.
@@ -79,6 +80,7 @@ def _over_runs(values: np.ndarray) -> np.ndarray:
 def report_moments(store: xr.Dataset, folder: Path, console: Console) -> dict[str, float]:
     """Print each moment's errors and whether it is usable, and draw profiles and histories."""
     total = store.sizes["sample"]
+    notes, residuals = _notes(store), _draw_residuals(store) if "residuals" in store else None
     store = store.isel(sample=evenly_chosen(total, _MOST_RUNS))
     names = store.attrs["moment_names"]
     estimates = store["moment_gradient_error"].values
@@ -104,15 +106,15 @@ def report_moments(store: xr.Dataset, folder: Path, console: Console) -> dict[st
     usable = share > 0.5
 
     console.print(_table(names, columns, share, usable, total))
-    for line in (*_notes(store), *_verdicts(store, usable, np.median(estimates, axis=(0, 1)))):
+    for line in (*notes, *_verdicts(store, usable, np.median(estimates, axis=(0, 1)))):
         say(console, line)
     if np.isfinite(right := numbers.get("calibrated_share", np.nan)):
         say(
             console,
             f"The ∂x estimate is within {_CALIBRATED}× of the error in {right:.0%} of frames.",
         )
-    if "residuals" in store:
-        _draw_residuals(store).savefig(folder / "residuals.png", dpi=110)
+    if residuals:
+        residuals.savefig(folder / "residuals.png", dpi=110)
     _draw_profiles(store).savefig(folder / "profiles.png", dpi=110)
     histories["Gradients, estimated without the truth"] = estimates
     _draw_histories(store, histories).savefig(folder / "errors.png", dpi=110)
@@ -204,8 +206,20 @@ def _draw_profiles(store: xr.Dataset) -> Figure:
     run = own_frames(store.isel(sample=0))
     frames = np.unique(np.rint(np.array([0.25, 0.5, 1]) * (run.sizes["time"] - 1)).astype(int))
     run = run.isel(time=frames)
-    figure = Figure(figsize=(3.4 * len(frames), 1.5 * len(names) + 0.6), layout="constrained")
-    panels = figure.subplots(len(names), len(frames), sharex=True, squeeze=False)
+    figure = Figure(figsize=(3.4 * len(frames), 1.5 * len(names) + 0.6))
+    # Fixed margins: laying out this many panels takes longer than drawing them.
+    edge = 0.6 / figure.get_figheight()
+    margins = {
+        "left": 0.3 / len(frames),
+        "right": 0.98,
+        "bottom": edge,
+        "top": 1 - edge,
+        "wspace": 0.38,
+        "hspace": 0.25,
+    }
+    panels = figure.subplots(
+        len(names), len(frames), sharex=True, squeeze=False, gridspec_kw=margins
+    )
     for variable, style, label in (
         ("moments", "C3", "recovered"),
         ("reference_moments", "k--", "truth"),
@@ -219,7 +233,9 @@ def _draw_profiles(store: xr.Dataset) -> Figure:
     for top, bottom, time in zip(panels[0], panels[-1], run["time"].values, strict=True):
         top.set_title(f"t = {time:.3g}")
         bottom.set_xlabel("x")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(), loc="upper center", ncols=2, frameon=False
+    )
     return figure
 
 

@@ -264,12 +264,10 @@ class MomentProblem(Problem):
         sensors: np.ndarray,
         rng: np.random.Generator,
     ) -> Observations:
-        values = np.array(self.sensors.corrupt(exact, rng))
-        if not self.boundary_moments:
-            seen = slice(hierarchy.observed)
-            return Observations(frames, sensors[:, None], hierarchy.names[seen], values[:, seen])
+        seen = slice(None if self.boundary_moments else hierarchy.observed)
+        values = np.array(self.sensors.corrupt(exact[:, seen], rng))
         values[:, hierarchy.observed :, 1 : None if self.periodic else -1] = np.nan
-        return Observations(frames, sensors[:, None], hierarchy.names, values)
+        return Observations(frames, sensors[:, None], hierarchy.names[seen], values)
 
     def report(self, store: xr.Dataset, folder: Path, console: Console) -> dict[str, float]:
         from closure.problems.moment_report import report_moments

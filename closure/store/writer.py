@@ -92,16 +92,16 @@ def exclusive_writer(path: Path) -> Iterator[StoreWriter]:
 def write_runs(path: Path, runs: Mapping[int, Mapping[str, np.ndarray]]) -> None:
     """Write the chunks of the numbered runs. They count once `StoreWriter.commit` marks them."""
     arrays = dict(zarr.open_group(path, mode="r+", zarr_format=3).arrays())
-    for shard, samples in itertools.groupby(sorted(runs), lambda n: n // RUNS_PER_SHARD):
+    for shard, group in itertools.groupby(sorted(runs), lambda n: n // RUNS_PER_SHARD):
+        samples = list(group)
         with locked(path / f".{shard}{PARTIAL}", path, wait=True):
-            for sample, name in itertools.product(samples, arrays):
-                if name not in runs[sample]:
-                    continue
-                values = np.asarray(runs[sample][name])
-                if shards.is_packed(arrays[name]):
-                    shards.write_run(path / name, arrays[name], sample, values)
-                else:
-                    arrays[name][sample] = values
+            for name, array in arrays.items():
+                values = {n: np.asarray(runs[n][name]) for n in samples if name in runs[n]}
+                if shards.is_packed(array):
+                    for sample, run in values.items():
+                        shards.write_run(path / name, array, sample, run)
+                elif values:
+                    array.oindex[list(values)] = np.stack(list(values.values())).astype(array.dtype)
 
 
 def beside(path: Path, role: str) -> Path:
