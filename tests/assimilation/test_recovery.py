@@ -78,8 +78,16 @@ def test_auto_says_what_it_chose_and_why(keys, recovery, reason):
     assert relative_l1(run.values, exact().moments(RING.points)[MIDDLE], (0, 2)).max() < 1e-4
 
 
-def test_a_late_record_is_helped_by_boundary_moments():
-    truth = exact(times=TIMES + 0.4)
+@pytest.mark.parametrize("recovery", ["smoother", "nudging"])
+def test_a_late_record_is_dated(recovery):
+    truth = exact(times=TIMES + 0.37)
+    run = recover(observe(truth, noise=1e-4), recovery=recovery)
+    assert float(run.notes[0].split("c t = ")[1].split()[0]) == pytest.approx(0.37, abs=2e-4)
+    assert_good(run, truth, 3e-3)
+
+
+def test_a_beam_is_helped_by_boundary_moments():
+    truth = exact(angular=lambda v: np.exp(-(((v - 0.5) / 0.25) ** 2)))
     bare, anchored = (recover(observe(truth, noise=1e-4, anchor=a)) for a in (None, 0))
     assert "not isotropic" in bare.notes[1]
     assert_good(bare, truth, 0.4)
@@ -115,7 +123,7 @@ def test_another_medium_is_named_and_raises_the_estimate(truth, named):
     assert np.median(run.gradient_error / errors(run, exact(**truth))) == pytest.approx(1, abs=0.3)
 
 
-@pytest.mark.parametrize("steady", [True, False])
+@pytest.mark.parametrize("steady", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_an_undeclared_source_is_never_a_confident_fit(steady):
     readings = observe(exact())
     readings.values[:, 0] += 0.1 * np.cos(2 * np.pi * X) * (1 if steady else TIMES[:, None] ** 2)

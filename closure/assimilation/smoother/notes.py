@@ -16,9 +16,11 @@ def notes_on(account: Account, run: int) -> tuple[str, ...]:
     fit, notes = account.fit, []
     if fit.response.waves.flight is not None:
         notes.append(
-            "The first frame is not isotropic, so the high moments are less certain. A record that "
-            "begins with an isotropic flash gives far better ones."
+            "The first frame is not isotropic, so the high moments are less certain. A record of "
+            "an isotropic flash gives far better ones."
         )
+    if age := fit.response.waves.age:
+        notes.append(f"The radiation was isotropic c t = {age:.4g} before the first frame.")
     if (free := fit.response.medium.free).any():
         notes.append(f"Fitted: {_medium(fit, run, free)}.")
     if account.contradicted[run] and account.rival_explains[run]:

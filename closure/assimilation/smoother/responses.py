@@ -71,6 +71,10 @@ class Response(ABC):
     def inflow(self, amplitudes: Tensor, v: np.ndarray, times: np.ndarray) -> Tensor:
         """The f with which each ordinate enters a bounded domain, (run, time, ordinate)."""
 
+    def start(self, amplitudes: Tensor, v: np.ndarray, x: np.ndarray) -> Tensor:
+        """f in the first frame, (run, ordinate, position)."""
+        return self.waves.intensity(amplitudes, v, x).permute(2, 0, 1)
+
     def tensor(self, values: np.ndarray) -> Tensor:
         return self.medium.values.new_tensor(values)
 
@@ -122,9 +126,18 @@ class FourierResponse(Response):
 
     def inflow(self, amplitudes: Tensor, v: np.ndarray, times: np.ndarray) -> Tensor:
         ends = np.array([self.waves.axis.lower, self.waves.axis.upper])
-        (fields,) = self.fields(amplitudes[None], times, ends, len(v))
-        at_ends = self.tensor(legvander(v, len(v) - 1) * (2 * np.arange(len(v)) + 1)) @ fields[0]
+        at_ends = self._intensity(amplitudes, v, times, ends)
         return torch.where(self.tensor(v) > 0, at_ends[..., 0], at_ends[..., 1])
+
+    def start(self, amplitudes: Tensor, v: np.ndarray, x: np.ndarray) -> Tensor:
+        return self._intensity(amplitudes, v, self.channels.times[:1], x)[:, 0]
+
+    def _intensity(
+        self, amplitudes: Tensor, v: np.ndarray, times: np.ndarray, x: np.ndarray
+    ) -> Tensor:
+        """(run, time, ordinate, position)."""
+        (fields,) = self.fields(amplitudes[None], times, x, len(v))
+        return self.tensor(legvander(v, len(v) - 1) * (2 * np.arange(len(v)) + 1)) @ fields[0]
 
     @cached_property
     def _profile(self) -> Tensor:
@@ -149,9 +162,12 @@ class FourierResponse(Response):
         """(run, time, moment, unknown)."""
         _, harmonic, _, degree = self.waves.columns
         elapsed = self.tensor(times - self.channels.times[0]).clamp(min=0)
+        media, age = self.medium.values, self.waves.age
+        unabsorbed = media * self.tensor(np.array([1, 0, 1]))
         response = mode_response(
-            self.tensor(self._k), self.medium.values, elapsed, count, degree.max() + 1
+            self.tensor(self._k), unabsorbed, elapsed + age, count, degree.max() + 1
         )
+        response = response * (-media[:, 1:2] * elapsed).exp()[..., None, None, None]
         return response[..., harmonic, degree].contiguous()
 
     def _profiles(self, x: np.ndarray, moment: int, derivative: int = 0) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.optimize import minimize_scalar
 from scipy.stats import chi2
 from torch import Tensor
 
@@ -37,6 +38,9 @@ _SLAB_PERIOD = 1.5
 # If no account explains the readings, a richer one must leave this many times less misfit.
 _WORTH = 4.0
 _RIVAL_STEPS = 8
+# An earlier start is sought at this many ages, up to this many crossings, in this many bands. It
+# is refined twice, to these shares of their spacing.
+_AGES, _OLDEST, _DATING_BANDS, _AGE_PRECISIONS = 33, 2.0, 2, (1e-2, 1e-7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +143,8 @@ def _ever_richer(account: Account) -> Iterator[Account]:
         account = mended
     fit = account.fit
     response, waves = fit.response, fit.response.waves
+    if isinstance(response, FourierResponse) and waves.axis.periodic:
+        yield from _aged(fit)
     assert fit.top is not None
     flight = waves.duration
     if response.medium.uniform:
@@ -152,6 +158,39 @@ def _ever_richer(account: Account) -> Iterator[Account]:
         yield (account := _widened(_account(start)))
         if not start.calibrated:
             yield calibrated(account)
+
+
+def _aged(fit: Fit) -> Iterator[Account]:
+    """Accounts of an isotropic start before the first frame, at the age that fits best."""
+    waves, start = fit.response.waves, replace(fit, calibrated=False)
+    steps = 2 if fit.response.medium.free.any() else 1
+
+    def at(age: float, bands: int) -> Fit:
+        aged = replace(start.response, waves=replace(waves, age=age))
+        return settle(start.using(_with_bands(aged, bands)), steps)
+
+    def left(age: float, bands: int) -> float:
+        return float(at(age, bands).residuals.square().sum())
+
+    # The longest waves find the age to within the period of the shortest, which then refine it.
+    ages = np.linspace(0, _OLDEST * waves.axis.length, _AGES)
+    age, reach = min(ages, key=lambda age: left(age, _DATING_BANDS)), ages[1]
+    for bands, precision in zip(
+        (_DATING_BANDS, max(waves.bands, _FIRST_BANDS)), _AGE_PRECISIONS, strict=True
+    ):
+        start = settle(at(age, bands))
+        bounds, options = (max(age - reach, 0), age + reach), {"xatol": precision * ages[1]}
+        age, reach = (
+            minimize_scalar(left, bounds=bounds, args=(bands,), options=options).x,
+            reach / 4,
+        )
+    yield (
+        account := _widened(
+            _account(replace(at(age, bands), calibrated=fit.calibrated, posteriors=()))
+        )
+    )
+    if not fit.calibrated and _WORTH * (mended := calibrated(account)).misfit < account.misfit:
+        yield from _aged(mended.fit)
 
 
 def calibrated(account: Account) -> Account:
