@@ -108,9 +108,9 @@ class DeepNudging:
         response, axis = fit.response, self.axis
         hierarchy, tensor, device = response.hierarchy, response.tensor, fit.amplitudes.device
         # Gauss's rule needs half as many ordinates as the radians that a wave travels.
-        needed = np.pi * bands / axis.length * (response.waves.duration + response.waves.age) + len(
-            hierarchy.names
-        )
+        needed = np.pi * bands / axis.length * (
+            response.waves.duration + response.medium.age
+        ) + len(hierarchy.names)
         walled = isinstance(response, SlabResponse) and not axis.periodic
         ordinates = _MOST_ORDINATES if walled else min(8 * math.ceil(needed / 8), _MOST_ORDINATES)
         v, weights = quadrature(ordinates, half_range=walled)

@@ -82,7 +82,9 @@ def test_auto_says_what_it_chose_and_why(keys, recovery, reason):
 def test_a_late_record_is_dated(recovery):
     truth = exact(times=TIMES + 0.37)
     run = recover(observe(truth, noise=1e-4), recovery=recovery)
-    assert float(run.notes[0].split("c t = ")[1].split()[0]) == pytest.approx(0.37, abs=2e-4)
+    assert float(run.notes[0].split("first frame = ")[1].split()[0]) == pytest.approx(
+        0.37, abs=2e-4
+    )
     assert_good(run, truth, 3e-3)
 
 

@@ -18,11 +18,13 @@ _THINNEST = 0.002
 _LONGEST_STRIDE, _LONGEST_TURN = 3.0, 0.25
 # The spacing of rounded media, as a share of their scales.
 _LATTICE = 0.03
+# The place of the time for which the radiation has crossed the medium before the first frame.
+AGE = -2
 
 
 @dataclass(frozen=True, eq=False)
 class Medium:
-    """σs in each layer, then σa in each layer, then g.
+    """σs in each layer, then σa in each layer, then the `AGE`, then g.
 
     Attributes:
         edges: of the layers, the domain's ends included.
@@ -45,9 +47,9 @@ class Medium:
             bool((np.diff(edges) > 0).all()),
             f"interfaces is {list(first.interfaces)}; give increasing positions inside the domain.",
         )
-        counts = [len(edges) - 1] * 2 + [1]
-        given = [(run.sigma_s, run.sigma_a, run.asymmetry) for run in hierarchies]
-        guesses = (1 / axis.length, 1 / axis.length, 0.0)
+        counts = [len(edges) - 1] * 2 + [1, 1]
+        given = [(run.sigma_s, run.sigma_a, 0.0, run.asymmetry) for run in hierarchies]
+        guesses = (1 / axis.length, 1 / axis.length, 0.0, 0.0)
         values = [
             [
                 1.0 if callable(v) else g if v == "fit" else v
@@ -75,7 +77,9 @@ class Medium:
     def scales(self) -> Tensor:
         """The size of a large change in each parameter, (run, parameter)."""
         thin = [1.0 if callable(p) else 1 / np.ptp(self.edges) for p in self.profiles]
-        scales = self.values + self.values.new_tensor([*np.repeat(thin, self.layers), 0.0])
+        scales = self.values + self.values.new_tensor(
+            [*np.repeat(thin, self.layers), np.ptp(self.edges), 0.0]
+        )
         scales[:, -1] = 0.5
         return scales
 
@@ -103,6 +107,20 @@ class Medium:
                 ):
                     breaks = np.sort(np.append(breaks, x))
         return breaks
+
+    @property
+    def age(self) -> float:
+        """Of the first run: only a run that is fitted alone has one."""
+        return float(self.values[0, AGE])
+
+    def aged(self, age: float, free: bool) -> Self:
+        values, fitted = self.values.clone(), self.free.copy()
+        values[:, AGE], fitted[AGE] = age, free
+        return replace(self, values=values, free=fitted)
+
+    def freed(self) -> Self:
+        """With all cross sections and g to be fitted."""
+        return replace(self, free=np.ones_like(self.free)).aged(self.age, self.free[AGE])
 
     def shifted(self, change: Tensor) -> Self:
         """The medium with `change`, (run, free parameter), added."""

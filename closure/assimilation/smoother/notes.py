@@ -19,13 +19,11 @@ def notes_on(account: Account, run: int) -> tuple[str, ...]:
             "The first frame is not isotropic, so the high moments are less certain. A record of "
             "an isotropic flash gives far better ones."
         )
-    if age := fit.response.waves.age:
-        notes.append(f"The radiation was isotropic c t = {age:.4g} before the first frame.")
-    if (free := fit.response.medium.free).any():
-        notes.append(f"Fitted: {_medium(fit, run, free)}.")
+    if fit.response.medium.free.any():
+        notes.append(f"Fitted: {_medium(fit, run, fit.response.medium.free)}.")
     if account.contradicted[run] and account.rival_explains[run]:
         notes.append(
-            f"{_DISAGREE} They call for {_medium(account.rival, run, ~free)}. Check the medium and "
+            f"{_DISAGREE} They call for {_medium(account.rival, run, account.given)}. Check the medium and "
             "the units, or pass problem.sigma_s=fit, problem.sigma_a=fit or problem.asymmetry=fit."
         )
     elif account.in_doubt[run]:
@@ -55,7 +53,14 @@ def _medium(fit: Fit, run: int, chosen: np.ndarray) -> str:
         for name, profile in zip(("sigma_s", "sigma_a"), medium.profiles, strict=True)
         for span in spans
     ]
-    rows = zip([*names, "asymmetry"], medium.values[run].tolist(), errors, chosen, strict=True)
+    names += ["c t from an isotropic start to the first frame", "asymmetry"]
+    rows = zip(
+        names,
+        medium.values[run].tolist(),
+        errors,
+        chosen,
+        strict=True,
+    )
     return ", ".join(
         f"{name} = {value:.5g} ± {error:.1g}" for name, value, error, shown in rows if shown
     )

@@ -162,8 +162,9 @@ class FourierResponse(Response):
         """(run, time, moment, unknown)."""
         _, harmonic, _, degree = self.waves.columns
         elapsed = self.tensor(times - self.channels.times[0]).clamp(min=0)
-        media, age = self.medium.values, self.waves.age
-        unabsorbed = media * self.tensor(np.array([1, 0, 1]))
+        # Amplitudes count as they would in the first frame, however much was absorbed before.
+        media, age = self.medium.values, self.medium.age
+        unabsorbed = media[:, [0, 1, -1]] * self.tensor(np.array([1, 0, 1]))
         response = mode_response(
             self.tensor(self._k), unabsorbed, elapsed + age, count, degree.max() + 1
         )

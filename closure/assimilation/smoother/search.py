@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.optimize import minimize_scalar
 from scipy.stats import chi2
 from torch import Tensor
 
@@ -38,9 +37,9 @@ _SLAB_PERIOD = 1.5
 # If no account explains the readings, a richer one must leave this many times less misfit.
 _WORTH = 4.0
 _RIVAL_STEPS = 8
-# An earlier start is sought at this many ages, up to this many crossings, in this many bands. It
-# is refined twice, to these shares of their spacing.
-_AGES, _OLDEST, _DATING_BANDS, _AGE_PRECISIONS = 33, 2.0, 2, (1e-2, 1e-7)
+# An earlier start is sought at this many ages, up to this many crossings, in this many bands.
+_AGES, _OLDEST, _DATING_BANDS = 33, 2.0, 2
+_AGES_KEPT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,17 +49,19 @@ class Account:
     fit: Fit
     rival: Fit
 
+    @property
+    def given(self) -> np.ndarray:
+        """The parameters that only the rival fits."""
+        return self.rival.response.medium.free & ~self.fit.response.medium.free
+
     @cached_property
     def contradicted(self) -> Tensor:
         """(run,): whether the readings call for another medium than the one given."""
-        given = ~self.fit.response.medium.free
-        change = (self.rival.response.medium.values - self.fit.response.medium.values)[:, given]
-        if not given.any():
+        own, other = self.fit.response.medium, self.rival.response.medium
+        if not self.given.any():
             return torch.zeros_like(self.fit.misfit, dtype=torch.bool)
-        significant = (change / self.rival.errors()[1][:, given]).square().amax(1) > chi2.isf(
-            FALSE_ALARM, 1
-        )
-        return significant
+        deviations = (other.values - own.values)[:, other.free] / self.rival.errors()[1]
+        return deviations[:, self.given[other.free]].square().amax(1) > chi2.isf(FALSE_ALARM, 1)
 
     @property
     def explains(self) -> Tensor:
@@ -143,15 +144,15 @@ def _ever_richer(account: Account) -> Iterator[Account]:
         account = mended
     fit = account.fit
     response, waves = fit.response, fit.response.waves
-    if isinstance(response, FourierResponse) and waves.axis.periodic:
-        yield from _aged(fit)
     assert fit.top is not None
     flight = waves.duration
     if response.medium.uniform:
         flight = longest_flight(response.medium.values, flight)
     beams = replace(waves, flight=flight, bands=max(int(fit.top) + 2, _FIRST_BEAM_BANDS))
     starts = [fit.using(_with_bands(replace(response, waves=beams), beams.bands))]
-    if isinstance(response, FourierResponse) and not waves.axis.periodic:
+    if isinstance(response, FourierResponse) and waves.axis.periodic:
+        starts.insert(0, _aged(fit))
+    elif isinstance(response, FourierResponse):
         slab = _slab(response.hierarchy, response.channels, response.medium, waves.axis)
         starts.insert(0, Fit.blank(slab))
     for start in starts:
@@ -160,37 +161,28 @@ def _ever_richer(account: Account) -> Iterator[Account]:
             yield calibrated(account)
 
 
-def _aged(fit: Fit) -> Iterator[Account]:
-    """Accounts of an isotropic start before the first frame, at the age that fits best."""
-    waves, start = fit.response.waves, replace(fit, calibrated=False)
-    steps = 2 if fit.response.medium.free.any() else 1
+def _aged(fit: Fit) -> Fit:
+    """A start that was isotropic before the first frame, at the age that the longest waves show."""
+    response, medium = fit.response, fit.response.medium
 
-    def at(age: float, bands: int) -> Fit:
-        aged = replace(start.response, waves=replace(waves, age=age))
-        return settle(start.using(_with_bands(aged, bands)), steps)
+    def at(age: float) -> Response:
+        return _with_bands(replace(response, medium=medium.aged(age, free=False)), _DATING_BANDS)
 
-    def left(age: float, bands: int) -> float:
-        return float(at(age, bands).residuals.square().sum())
+    def dated(trial: Fit) -> Fit:
+        found = trial.response.medium
+        return settle(trial.using(replace(trial.response, medium=found.aged(found.age, free=True))))
 
-    # The longest waves find the age to within the period of the shortest, which then refine it.
-    ages = np.linspace(0, _OLDEST * waves.axis.length, _AGES)
-    age, reach = min(ages, key=lambda age: left(age, _DATING_BANDS)), ages[1]
-    for bands, precision in zip(
-        (_DATING_BANDS, max(waves.bands, _FIRST_BANDS)), _AGE_PRECISIONS, strict=True
-    ):
-        start = settle(at(age, bands))
-        bounds, options = (max(age - reach, 0), age + reach), {"xatol": precision * ages[1]}
-        age, reach = (
-            minimize_scalar(left, bounds=bounds, args=(bands,), options=options).x,
-            reach / 4,
-        )
-    yield (
-        account := _widened(
-            _account(replace(at(age, bands), calibrated=fit.calibrated, posteriors=()))
-        )
-    )
-    if not fit.calibrated and _WORTH * (mended := calibrated(account)).misfit < account.misfit:
-        yield from _aged(mended.fit)
+    def left(trial: Fit) -> float:
+        return float(trial.residuals.square().sum())
+
+    start, steps = replace(fit, calibrated=False), 2 if medium.free.any() else 1
+    ages = np.linspace(0, _OLDEST * response.waves.axis.length, _AGES)
+    trials = (settle(start.using(at(age)), steps) for age in ages)
+    # A wave's history nearly repeats every half period, so several ages are followed up.
+    best = min(map(dated, sorted(trials, key=left)[:_AGES_KEPT]), key=left)
+    # Shorter waves join once the age is known to well within their period.
+    wide = _with_bands(best.response, max(response.waves.bands, _FIRST_BANDS))
+    return replace(best.using(wide), calibrated=fit.calibrated)
 
 
 def calibrated(account: Account) -> Account:
@@ -211,10 +203,9 @@ def _slab(
 
 def _account(start: Fit) -> Account:
     fit = settle(start)
-    medium = fit.response.medium
-    if medium.free.all():
+    response = replace(fit.response, medium=fit.response.medium.freed())
+    if (response.medium.free == fit.response.medium.free).all():
         return Account(fit, fit)
-    response = replace(fit.response, medium=replace(medium, free=np.ones_like(medium.free)))
     # One step shows whether the readings want another medium at all.
     account = Account(fit, settle(fit.using(response), steps=1))
     return (

@@ -33,7 +33,6 @@ class Waves:
         bands: the most wavelengths that fit into the axis.
         flight: the longest free flight, which sets how many degrees l are seen; None is isotropic.
         open_ends: those with an unknown inflow, 0 for the lower and 1 for the upper.
-        age: how long before the first frame they began, absorption aside.
     """
 
     axis: Axis
@@ -42,7 +41,6 @@ class Waves:
     bands: int
     flight: float | None = None
     open_ends: tuple[int, ...] = ()
-    age: float = 0.0
 
     @cached_property
     def columns(self) -> np.ndarray:
