@@ -22,9 +22,10 @@ def notes_on(account: Account, run: int) -> tuple[str, ...]:
     if fit.response.medium.free.any():
         notes.append(f"Fitted: {_medium(fit, run, fit.response.medium.free)}.")
     if account.contradicted[run] and account.rival_explains[run]:
+        other = _medium(account.rival, run, account.given)
         notes.append(
-            f"{_DISAGREE} They call for {_medium(account.rival, run, account.given)}. Check the medium and "
-            "the units, or pass problem.sigma_s=fit, problem.sigma_a=fit or problem.asymmetry=fit."
+            f"{_DISAGREE} They call for {other}. Check the medium and the units, or pass "
+            "problem.sigma_s=fit, problem.sigma_a=fit or problem.asymmetry=fit."
         )
     elif account.in_doubt[run]:
         cause = f"Smooth residuals are {float(fit.misfit[run]) ** 0.5:.2g} times the noise"
