@@ -101,7 +101,8 @@ def write_runs(path: Path, runs: Mapping[int, Mapping[str, np.ndarray]]) -> None
                     for sample, run in values.items():
                         shards.write_run(path / name, array, sample, run)
                 elif values:
-                    array.oindex[list(values)] = np.stack(list(values.values())).astype(array.dtype)
+                    rows = np.array(list(values))
+                    array.oindex[rows] = np.stack(list(values.values())).astype(array.dtype)
 
 
 def beside(path: Path, role: str) -> Path:
