@@ -66,14 +66,10 @@ def _solved(name: str, frames: int) -> Truth:
         """A point on an interface has the mean of its two sides."""
         return (LAYERS(x - 1e-9) + LAYERS(x + 1e-9)) / 2
 
+    # Walls and jumps launch a front along each ordinate. With 64, ∂x m0 is off by up to 9%.
     fine: dict[str, Any] = {"axis": replace(SLAB, cells=600), "ordinates": 256, "compiled": True}
     cases: dict[str, dict[str, Any]] = {
-        "layers": {
-            "initial": sines,
-            "sigma_s": layered,
-            "axis": Axis(0, 1, 2000),
-            "compiled": True,
-        },
+        "layers": {**fine, "initial": sines, "sigma_s": layered, "axis": Axis(0, 1, 2000)},
         "vacuum": {"walls": (Inflow(0.5), Vacuum()), **fine},
         "mirror": {"walls": (Inflow(1.0), Mirror()), **fine},
         "source": {
