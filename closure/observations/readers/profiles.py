@@ -32,7 +32,6 @@ class Profile:
 
     Attributes:
         breakpoints: the increasing positions at which it jumps.
-        switches: the increasing times at which it jumps.
         steady: whether it is the same at all times.
     """
 
@@ -43,7 +42,6 @@ class Profile:
         self._frames = [_Curve(*_samples(frame, name), sharpen) for frame in frames]
         self.steady = len(frames) == 1
         self.breakpoints = np.unique(np.concatenate([frame.jumps for frame in self._frames]))
-        self.switches = self._times[1:][np.diff(self._times) == 0]
         self._latest: tuple[bytes, _Curve] | None = None
 
     def __call__(self, x: np.ndarray, t: float | np.ndarray = 0.0) -> np.ndarray:

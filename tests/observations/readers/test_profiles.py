@@ -89,5 +89,5 @@ def test_a_square_source_is_steady_or_switched_off():
     np.testing.assert_array_equal(load_source(rows(x=x, source=square))(POINTS, 7), exact)
     t = np.repeat([0, 1, 1, 2], 6)
     source = load_source(rows(t=t, x=x * 4, source=np.outer([1, 1, 0, 0], square)))
-    assert (source.breakpoints.tolist(), source.switches.tolist()) == ([0.25, 0.5], [1])
+    assert source.breakpoints.tolist() == [0.25, 0.5]
     np.testing.assert_array_equal(source(POINTS, np.array([0.99, 1.01])), [exact, 0 * exact])
