@@ -23,6 +23,9 @@ _LEFT, _RIGHT = legendre.legval(np.array([-1.0, 1.0]), _CARDINAL).T
 _CFL = 0.13
 # Henyey and Greenstein's series is cut where its terms fall below this.
 _SMALLEST_TERM = 1e-5
+# A step in which the source bends by this share of its size holds a switch, which is then located
+# by so many halvings.
+_SWITCH, _HALVINGS = 0.01, 10
 
 Forcing = Callable[[float], Tensor]
 
@@ -119,13 +122,14 @@ class ElementTransport:
             for t in start + dt * np.arange(steps):
                 # The exponential's series to fourth order, by Horner's rule.
                 stage, now = f, t
+                emission = _by_node(_mean(source, t, t + dt)) if source else None
                 for part in (dt / 4, dt / 3, dt / 2, dt):
-                    stage, now = self._euler(f, stage, now, part, inflow, source), t + part
+                    stage, now = self._euler(f, stage, now, part, inflow, emission), t + part
                 f = stage
             yield f.movedim(1, 3).reshape(shape)
 
     def _euler(
-        self, start: Tensor, f: Tensor, t: float, dt: float, inflow: Forcing, source: Forcing | None
+        self, start: Tensor, f: Tensor, t: float, dt: float, inflow: Forcing, source: Tensor | None
     ) -> Tensor:
         """`start` plus `dt` times the tendency of `f`."""
         streamed = (self.streaming @ f.flatten(2)).unflatten(2, f.shape[2:])
@@ -145,11 +149,22 @@ class ElementTransport:
             self.sigma_t, f, value=-dt
         )
         emitted = (self.to_moments @ f.flatten(3)).sum(0).unflatten(2, f.shape[3:]) * self.sigma_s
-        if source:
-            emitted[:, :1] += _by_node(source(t))
+        if source is not None:
+            emitted[:, :1] += source
         if emitted.shape[1] > 1:
             emitted = (self.to_ordinates @ emitted.flatten(2)).view(f.shape)
         return new.add_(emitted, alpha=dt)
+
+
+def _mean(source: Forcing, start: float, end: float, halvings: int = _HALVINGS) -> Tensor:
+    """The mean over a step. One sample would move a switch to the nearest end of the step."""
+    half = (start + end) / 2
+    first, middle, last = samples = torch.stack([source(t) for t in (start, half, end)])
+    if halvings and (first - 2 * middle + last).abs().max() > _SWITCH * samples.abs().max():
+        return (
+            _mean(source, start, half, halvings - 1) + _mean(source, half, end, halvings - 1)
+        ) / 2
+    return (first + 4 * middle + last) / 6
 
 
 def _by_node(values: Tensor) -> Tensor:

@@ -46,3 +46,11 @@ def test_a_source_adds_what_it_emits():
     f = final(mesh, 0 * mesh.points, 1.0, 0.0, None, source=lambda t: t * profile)
     x = (np.arange(64) + 0.5) / 64
     assert (mesh.sampling(x) @ (WEIGHTS @ f)).mean() == pytest.approx(0.5**2 / 2, rel=1e-6)
+
+
+@pytest.mark.parametrize("switch", np.random.default_rng(0).uniform(0.1, 0.4, 4))
+def test_a_source_gives_its_energy_whenever_it_is_switched_off(switch):
+    mesh = Mesh.through(np.array([0.0, 1.0]), 4)
+    lit = torch.ones(len(mesh.points), dtype=torch.float64)
+    f = final(mesh, 0 * mesh.points, 1.0, 0.0, None, source=lambda t: lit * float(t < switch))
+    np.testing.assert_allclose(WEIGHTS @ f, switch, atol=2e-5)
