@@ -28,8 +28,10 @@ def check_cfl(cfl: float) -> None:
 def check_times(times: Sequence[float] | np.ndarray) -> None:
     """Refuse output times that the solver cannot march through."""
     require(
-        len(times) > 0 and bool(np.isfinite(times).all() and (np.diff(times) > 0).all()),
-        "The output times must be finite and strictly increasing.",
+        np.ndim(times) == 1
+        and len(times) > 0
+        and bool(np.isfinite(times).all() and (np.diff(times) > 0).all()),
+        "The output times must be finite and strictly increasing, in a list such as [0, 0.5].",
     )
 
 

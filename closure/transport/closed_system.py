@@ -22,7 +22,7 @@ from closure.models.speeds import transport_matrix
 from closure.numerics.grid import Axis
 from closure.numerics.solver import check_cfl, check_times
 from closure.numerics.stepping import march
-from closure.transport.fields import CrossSection, Source, checked_field
+from closure.transport.fields import CrossSection, Source, check_source, checked_field, float_tensor
 from closure.transport.slab import Slab, Walls
 from closure.transport.waves import propagate_waves
 
@@ -140,7 +140,7 @@ class ClosedSystem:
 def solve_closed(
     closure: AnyClosure,
     axis: Axis,
-    initial: Tensor,
+    initial: Tensor | np.ndarray,
     times: Times,
     sigma_s: CrossSection,
     sigma_a: CrossSection = 0.0,
@@ -195,31 +195,37 @@ def solve_closed(
     """
     check_times(times)
     check_cfl(cfl)
+    check_source(source)
     require(
-        initial.ndim == 3 and initial.shape[1] > 1 and initial.shape[2] == axis.cells,
-        f"The initial state has the shape {tuple(initial.shape)}; "
+        closure is None or callable(closure),
+        f"The closure is {closure!r}. Pass what `load_closure` returns, or None for P_N.",
+    )
+    start = float_tensor(initial)
+    require(
+        start.ndim == 3 and start.shape[1] > 1 and start.shape[2] == axis.cells,
+        f"The initial state has the shape {tuple(start.shape)}; "
         f"give (run, N + 1, {axis.cells}) with N at least 1.",
     )
-    runs, count, cells = initial.shape
+    runs, count, cells = start.shape
     order = getattr(closure, "order", count - 1)
     require(order == count - 1, f"The closure takes m0…m{order}; give {order + 1} initial moments.")
     smoothing = default_smoothing(axis) if smoothing is None else smoothing
     require_at_least(0, smoothing=smoothing)
 
     def field(name: str, value: CrossSection, least: float = -math.inf) -> Tensor:
-        return checked_field(name, value, (runs, cells), initial, least)
+        return checked_field(name, value, (runs, cells), start, least)
 
     g = field("asymmetry", asymmetry)[:, None]
     require(bool((g.abs() <= 1).all()), "asymmetry must be from −1 to 1.")
-    orders = torch.arange(count + 1, device=initial.device)[:, None]
+    orders = torch.arange(count + 1, device=start.device)[:, None]
     scattering = field("sigma_s", sigma_s, 0)[:, None] * (1 - g**orders)
     absorption = field("sigma_a", sigma_a, 0)[:, None]
-    filtering = checked_field("damping", damping, (runs, count), initial, 0)[..., None]
+    filtering = checked_field("damping", damping, (runs, count), start, 0)[..., None]
     # The closure stands for the moments beyond m_N, so it sees their rate of scattering.
     decay, seen = absorption + scattering[:, :-1] + filtering, scattering[:, -1]
     if material is not None:
         energy = field("material", material)[:, None].expand(-1, -1, cells)
-        initial, absorption = torch.cat([initial, energy], 1), 0 * absorption
+        start, absorption = torch.cat([start, energy], 1), 0 * absorption
 
     states: Iterator[tuple[Tensor, Tensor]]
     if (
@@ -229,7 +235,7 @@ def solve_closed(
         and decay.shape[-1] == 1
         and source is material is walls is None
     ):
-        waves = propagate_waves(closure, axis, initial, times, decay, seen)
+        waves = propagate_waves(closure, axis, start, times, decay, seen)
         states = ((u, u.new_zeros(())) for u in waves)
     else:
         require(
@@ -248,10 +254,10 @@ def solve_closed(
             material=material is not None,
             smoothing=smoothing,
             fastest_decay=MOST_COLLISION_STEPS / float(times[-1] - times[0] or 1),
-        ).frames(initial, times)
+        ).frames(start, times)
 
     # The limit decays with the solution, or absorption would hide an instability.
-    largest = initial.detach().abs().amax((1, 2), keepdim=True)
+    largest = start.detach().abs().amax((1, 2), keepdim=True)
     least_absorption = absorption.amin(2, keepdim=True)
     sound = torch.ones_like(largest, dtype=torch.bool)
     frames = []

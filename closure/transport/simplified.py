@@ -20,7 +20,7 @@ from closure.models.speeds import transport_matrix
 from closure.numerics.grid import Axis, Grid
 from closure.numerics.solver import check_times
 from closure.numerics.stepping import march
-from closure.transport.fields import CrossSection, Source, checked_field
+from closure.transport.fields import CrossSection, Source, check_source, checked_field, float_tensor
 
 DEFAULT_ORDER = 5
 # The shortest wave's phase in one step. SSPRK3 is stable up to √3.
@@ -215,6 +215,7 @@ def solve_simplified(
         1.0
     """
     check_times(times)
+    check_source(source)
     require(
         model is None or isinstance(model, LandauClosure),
         "solve_simplified takes a landau closure, or None. A pointwise closure holds on a slab "
@@ -224,9 +225,9 @@ def solve_simplified(
         isinstance(grid, Sequence) and len(grid) in (2, 3),
         "grid must be a tuple of 2 or 3 axes. For a slab, use solve_closed.",
     )
-    m0, cells = torch.as_tensor(m0), tuple(axis.cells for axis in grid)
+    m0, cells = float_tensor(m0), tuple(axis.cells for axis in grid)
     require(m0.shape[1:] == cells, f"m0 has the shape {tuple(m0.shape)}; give (run, *{cells}).")
-    m0 = checked_field("m0", m0, m0.shape, m0 if m0.is_floating_point() else m0.double())
+    m0 = checked_field("m0", m0, m0.shape, m0)
     own_order = model.order if model else DEFAULT_ORDER
     order = own_order if order is None else order
     require_at_least(1, order=order)

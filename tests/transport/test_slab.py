@@ -214,12 +214,23 @@ def test_only_fine_grids_are_smoothed_by_default(axis, seen):
         ({"smoothing": -1.0}, "at least 0"),
         ({"spectral": True}, "a periodic axis"),
         ({"initial": torch.ones(1, 4, 32)}, "give 6 initial moments"),
+        ({"source": lambda x, t: x}, "takes the time alone"),
+        ({"sigma_s": lambda x: x}, "sigma_s is a function"),
+        ({"times": 5}, "in a list"),
     ],
 )
 def test_bad_input_is_refused(landau, options, message):
     problem = {"axis": SLAB, "initial": torch.ones(1, 6, 32), "times": [0, 0.1], "sigma_s": 1.0}
     with pytest.raises(InputError, match=message):
         solve_closed(landau, **problem | options)
+
+
+def test_a_closures_name_is_refused_and_an_array_of_integers_is_taken(landau):
+    start = np.zeros((1, 6, 32), int)
+    with pytest.raises(InputError, match="load_closure"):
+        solve_closed("pretrained-landau", SLAB, start, [0, 0.1], 1.0)
+    frames = solve_closed(landau, SLAB, start, [0, 0.1], 1.0, source=2.0)
+    np.testing.assert_allclose(frames[0, -1, 0], 0.2)
 
 
 def test_the_example_in_the_docs_holds_what_its_source_gave_until_light_reaches_the_wall():
