@@ -55,7 +55,7 @@ class DeviceSolution(ExactSolution):
 def longest_flight(media: Tensor, duration: float) -> float:
     """How far radiation keeps its direction, in any of the `media`, (run, σs … g)."""
     turning = float((media[:, 0] * (1 - media[:, -1].abs())).min())
-    return duration if turning * duration <= _LONGEST_FLIGHT else _LONGEST_FLIGHT / turning
+    return min(duration, _LONGEST_FLIGHT / turning) if turning else duration
 
 
 def mode_response(k: Tensor, media: Tensor, times: Tensor, rows: int, columns: int) -> Tensor:

@@ -15,20 +15,20 @@ from closure.assimilation.shared_medium import SharedMedium
 from closure.equations.hierarchy import Hierarchy
 from closure.equations.rte import Coefficient, End, Fit, Source, TransferHierarchy, coefficient_at
 from closure.errors import InputError, require, require_at_least, require_positive
-from closure.observations.checks import readings_of, require_frames, working_sensors
+from closure.observations.checks import readings_of, working_sensors
 from closure.observations.readers import load_profile, load_source
 from closure.observations.records import Observations
 from closure.observations.sensors import MIN_SENSORS
 from closure.problems.base import Settings
 from closure.problems.moments import MAX_STEPS, MomentProblem
+from closure.problems.rte_clock import require_plausible_clock
 from closure.store.layout import Layout
 
 _SIGMAS = ("sigma_s", "sigma_a")
 MAX_ORDER = 13
 PAPER_ORDINATES = 15
-# Frames are too sparse if, between two, light crosses the slab this often and the longest wave
-# diffuses away by this many factors of e.
-_MOST_CROSSINGS, _MOST_DECAYS = 2.0, 5.0
+# The longest wave on a bounded domain, in its lengths: a mirror doubles it, and a window more.
+_LONGEST_BOUNDED = 4.0
 
 WallName = Literal["inflow", "vacuum", "reflecting", "open"]
 Sigma = float | Fit | Literal["column"] | Path
@@ -99,7 +99,7 @@ def require_affordable(rate: float, duration: float) -> None:
     require(
         rate * duration <= MAX_STEPS,
         f"sigma_s + sigma_a reaches {rate:g}, which needs over {MAX_STEPS:,} steps. Lower them; "
-        "they are in inverse units of x.",
+        "they are in inverse units of x. For a sensor file, check problem.light_speed too.",
     )
 
 
@@ -191,8 +191,17 @@ class OneMedium(Transfer):
         largest = {
             k: v.max() for k, v in self.coefficients(hierarchy, np.linspace(*self.domain)).items()
         }
-        if (readings := self.measurements(settings)) and hierarchy.sigma_s != "fit":
-            self._require_plausible_clock(readings, largest["sigma_s"])
+        if readings := self.measurements(settings):
+            # The cascade follows any inflow, for as long as it lasts.
+            renewed = self.source or (
+                not self.periodic and self._likely_recovery(settings) == "cascade"
+            )
+            require_plausible_clock(
+                readings,
+                self.axis.length / self.light_speed,
+                None if hierarchy.sigma_s == "fit" else largest["sigma_s"] * self.axis.length,
+                None if renewed else 1.0 if self.periodic else _LONGEST_BOUNDED,
+            )
         layout = super().layout(settings)
         duration = np.ptp(layout.coordinates["time"]) * self.light_speed
         require_affordable(largest["sigma_s"] + largest["sigma_a"], duration)
@@ -200,17 +209,6 @@ class OneMedium(Transfer):
             self.axis.points, duration + layout.coordinates["time"][0] * self.light_speed
         )
         return replace(layout, attributes={**layout.attributes, "light_speed": self.light_speed})
-
-    def _require_plausible_clock(self, readings: Observations, sigma_s: float) -> None:
-        require_frames(readings)
-        crossings = np.median(np.diff(readings.times)) * self.light_speed / self.axis.length
-        diffusion = (2 * np.pi) ** 2 * crossings / 3
-        require(
-            crossings <= _MOST_CROSSINGS or diffusion <= _MOST_DECAYS * sigma_s * self.axis.length,
-            f"The units of {readings.source} look wrong: between two frames, light would cross the "
-            f"domain {crossings:.3g} times and every wave would die out. Give problem.light_speed "
-            "in the file's units of x and t, such as 29.98 for cm and ns.",
-        )
 
     def _sigma(self, name: str, readings: Observations | None) -> Coefficient | Fit:
         if (given := getattr(self, name)) != "column":

@@ -48,9 +48,30 @@ def test_a_clock_in_other_units_gives_the_same_moments(tmp_path):
     slow = shot(tmp_path / "b.csv", 1.0, clock=1000)
     with pytest.raises(InputError, match=r"problem\.light_speed"):
         generated(TransferSensors(**SMALL), slow, tmp_path / "b.zarr")
+    with pytest.raises(InputError, match=r"look wrong.*problem\.light_speed"):
+        generated(TransferSensors(**SMALL, sigma_s="fit"), slow, tmp_path / "b.zarr")
     scaled, _ = generated(TransferSensors(**SMALL, light_speed=1e-3), slow, tmp_path / "b.zarr")
     np.testing.assert_allclose(scaled["moments"], plain["moments"], atol=1e-8)
     assert scaled["time"][-1] == 1000
+
+
+@pytest.mark.parametrize("sigma_s", [1.0, "fit"])
+def test_a_wrong_clock_is_refused_though_its_frames_are_dense(tmp_path, sigma_s):
+    with pytest.raises(InputError, match=r"look wrong.*keep changing"):
+        generated(
+            TransferSensors(**SMALL, sigma_s=sigma_s),
+            shot(tmp_path / "a.csv", 1.0, clock=100),
+            tmp_path / "a.zarr",
+        )
+
+
+def test_a_thick_medium_may_be_watched_for_hundreds_of_crossings(tmp_path):
+    x, times = np.arange(16) / 16, 300 * TIMES
+    moments = ExactSolution(INITIAL, 300.0, 0.0, times, 1).moments(x)
+    moments += 1e-3 * np.random.default_rng(0).standard_normal(moments.shape)
+    problem = TransferSensors(**SMALL, sigma_s="fit", sigma_a=0.0)
+    store, _ = generated(problem, write(tmp_path / "a.csv", times, x, moments), tmp_path / "a.zarr")
+    assert store["sigma_s"].values.max() == pytest.approx(300, rel=0.01)
 
 
 def test_shots_share_a_fitted_medium(tmp_path):

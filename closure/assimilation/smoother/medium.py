@@ -39,8 +39,10 @@ class Medium:
     free: np.ndarray
 
     @classmethod
-    def of(cls, hierarchies: Sequence[TransferHierarchy], axis: Axis, device: str) -> Self:
-        """What is to be fitted starts at one mean free path across the slab, or at g = 0."""
+    def of(
+        cls, hierarchies: Sequence[TransferHierarchy], axis: Axis, duration: float, device: str
+    ) -> Self:
+        """What is to be fitted starts at g = 0, or so that waves last about the `duration`."""
         first = hierarchies[0]
         edges = np.array([axis.lower, *first.interfaces, axis.upper])
         require(
@@ -49,7 +51,8 @@ class Medium:
         )
         counts = [len(edges) - 1] * 2 + [1, 1]
         given = [(run.sigma_s, run.sigma_a, 0.0, run.asymmetry) for run in hierarchies]
-        guesses = (1 / axis.length, 1 / axis.length, 0.0, 0.0)
+        crossings = max(1.0, duration / axis.length)
+        guesses = (crossings / axis.length, 1 / (crossings * axis.length), 0.0, 0.0)
         values = [
             [
                 1.0 if callable(v) else g if v == "fit" else v

@@ -13,19 +13,23 @@ _DISAGREE = "Warning: the readings disagree with the equations."
 
 def notes_on(account: Account, run: int) -> tuple[str, ...]:
     """Sentences on one run: its start, its medium, its sensors, and what is left unexplained."""
-    fit, notes = account.fit, []
+    fit, medium, notes = account.fit, account.fit.response.medium, []
     if fit.response.waves.flight is not None:
         notes.append(
             "The first frame is not isotropic, so the high moments are less certain. A record of "
             "an isotropic flash gives far better ones."
         )
-    if fit.response.medium.free.any():
-        notes.append(f"Fitted: {_medium(fit, run, fit.response.medium.free)}.")
+    if medium.free.any():
+        label = "Fitted, but not to be trusted" if account.in_doubt[run] else "Fitted"
+        notes.append(f"{label}: {_medium(fit, run, medium.free)}.")
     if account.contradicted[run] and account.rival_explains[run]:
-        other = _medium(account.rival, run, account.given)
+        refuted = account.refuted[run].cpu().numpy()
+        keys = np.repeat(["sigma_s", "sigma_a", "", "asymmetry"], [medium.layers] * 2 + [1, 1])
+        fitted = " ".join(f"problem.{key}=fit" for key in dict.fromkeys(keys[refuted]))
+        assumed = ", ".join(f"{value:g}" for value in medium.values[run, refuted])
         notes.append(
-            f"{_DISAGREE} They call for {other}. Check the medium and the units, or pass "
-            "problem.sigma_s=fit, problem.sigma_a=fit or problem.asymmetry=fit."
+            f"{_DISAGREE} They call for {_medium(account.rival, run, refuted)}, in place of "
+            f"{assumed}. Check that and problem.light_speed, or pass {fitted}."
         )
     elif account.in_doubt[run]:
         cause = f"Smooth residuals are {float(fit.misfit[run]) ** 0.5:.2g} times the noise"
@@ -33,8 +37,8 @@ def notes_on(account: Account, run: int) -> tuple[str, ...]:
             cause = "The sensors' gains or offsets would have to follow a pattern"
         notes.append(
             f"{_DISAGREE} {cause}, and the error estimates are raised. Look for a source, a wall "
-            "or a layer that is not declared, wrong units (problem.light_speed), or noise that is "
-            "correlated in time; residuals.png shows where."
+            "or a layer that is not declared, a wrong problem.domain, problem.periodic or "
+            "problem.light_speed, or noise that is correlated in time; residuals.png shows where."
         )
     if fit.calibrated:
         notes.extend(_calibration(fit, run))

@@ -36,10 +36,14 @@ _FARTHEST, _SEAM = 1.5, 0.25
 _SLAB_PERIOD = 1.5
 # If no account explains the readings, a richer one must leave this many times less misfit.
 _WORTH = 4.0
+# Misfits above this, which is 30 times the noise, are all alike: they point to no one medium.
+_GROSS_MISFIT = 1e3
 _RIVAL_STEPS = 8
 # An earlier start is sought at this many ages, up to this many crossings, in this many bands.
 _AGES, _OLDEST, _DATING_BANDS = 33, 2.0, 2
 _AGES_KEPT = 4
+# Beyond a flight of this many crossings, the search for an anisotropic start takes minutes.
+_COSTLY_FLIGHT = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +59,19 @@ class Account:
         return self.rival.response.medium.free & ~self.fit.response.medium.free
 
     @cached_property
-    def contradicted(self) -> Tensor:
-        """(run,): whether the readings call for another medium than the one given."""
+    def refuted(self) -> Tensor:
+        """(run, parameter): whether the readings call for another value than the one given."""
         own, other = self.fit.response.medium, self.rival.response.medium
-        if not self.given.any():
-            return torch.zeros_like(self.fit.misfit, dtype=torch.bool)
-        deviations = (other.values - own.values)[:, other.free] / self.rival.errors()[1]
-        return deviations[:, self.given[other.free]].square().amax(1) > chi2.isf(FALSE_ALARM, 1)
+        deviations = torch.zeros_like(own.values)
+        if self.given.any():
+            errors = self.rival.errors()[1][:, self.given[other.free]]
+            deviations[:, self.given] = (other.values - own.values)[:, self.given] / errors
+        return deviations.square() > chi2.isf(FALSE_ALARM, 1)
+
+    @property
+    def contradicted(self) -> Tensor:
+        """(run,): whether any parameter is `refuted`."""
+        return self.refuted.any(1)
 
     @property
     def explains(self) -> Tensor:
@@ -70,8 +80,8 @@ class Account:
 
     @property
     def rival_explains(self) -> Tensor:
-        """(run,): whether another medium removes most of the misfit."""
-        return self.explains | (_WORTH * self.misfit < self.fit.misfit)
+        """(run,): whether another medium removes most of the misfit, and leaves little."""
+        return self.explains | (_WORTH * self.misfit < self.fit.misfit.clamp(max=_GROSS_MISFIT))
 
     @cached_property
     def in_doubt(self) -> Tensor:
@@ -90,7 +100,7 @@ def plain_account(
 ) -> Account:
     """An isotropic start and perfect sensors. Runs in a `FourierResponse` may share a batch."""
     hierarchy, duration = hierarchies[0], float(np.ptp(channels.times))
-    medium = Medium.of(hierarchies, axis, str(channels.values.device))
+    medium = Medium.of(hierarchies, axis, duration, str(channels.values.device))
     if not needs_slab(hierarchy, axis):
         period = axis.length
         if not axis.periodic:
@@ -148,6 +158,8 @@ def _ever_richer(account: Account) -> Iterator[Account]:
     flight = waves.duration
     if response.medium.uniform:
         flight = longest_flight(response.medium.values, flight)
+        if _outlasts_the_start(fit, flight):
+            return
     beams = replace(waves, flight=flight, bands=max(int(fit.top) + 2, _FIRST_BEAM_BANDS))
     starts = [fit.using(_with_bands(replace(response, waves=beams), beams.bands))]
     if isinstance(response, FourierResponse) and waves.axis.periodic:
@@ -159,6 +171,17 @@ def _ever_richer(account: Account) -> Iterator[Account]:
         yield (account := _widened(_account(start)))
         if not start.calibrated:
             yield calibrated(account)
+
+
+def _outlasts_the_start(fit: Fit, flight: float) -> bool:
+    """Whether a long record is unexplained even once scattering has erased any start's shape."""
+    channels, waves = fit.response.channels, fit.response.waves
+    forgotten = longest_flight(fit.response.medium.values, math.inf) / 2
+    late = channels.times - channels.times[0] > forgotten
+    if not waves.axis.periodic or flight < _COSTLY_FLIGHT * waves.axis.length or not late.any():
+        return False
+    squares = (fit.residuals.square() / fit.variance)[:, late]
+    return bool(squares.sum() > _WORTH * channels.measured[:, late].sum())
 
 
 def _aged(fit: Fit) -> Fit:
