@@ -23,5 +23,5 @@ hydra:
 
       Examples (closure-generate, or python generate.py in a checkout):
         closure-generate problem=rte_noisy samples=32
-        closure-generate problem=rte_sensors observations=shots/ problem.sigma_s=2 out=data/rig.zarr
+        closure-generate problem=rte_sensors observations=shots/ problem.sigma_s=fit problem.sigma_a=0
         closure-generate problem=euler1d method=paper

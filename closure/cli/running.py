@@ -111,8 +111,8 @@ def _explain(error: BaseException) -> str:
         if unknown := re.match(r"Could not override '(.*?)'\.\s+To append", text):
             # Hydra's own advice, to prefix a +, would only lead to the next refusal.
             return (
-                f"Unknown key {unknown[1]}. Keys differ between problems and models; replace that "
-                "override with --help to list those of this one."
+                f"Unknown key {unknown[1]}. The keys of a problem begin with `problem.`, and those "
+                "of a model with `model.`; replace that override with --help to list them."
             )
         text = text.partition("\nConfig search path:")[0].strip()
         if text.startswith("Error merging override") and error.__cause__:

@@ -84,8 +84,9 @@ def load_closure(out: str | Path, kind: type[AnyClosure] | None = None) -> AnyCl
         file /= CLOSURE_FILE
     require(
         file.is_file(),
-        f"There is no trained closure at {out}. Make one with `python train.py out={out}`, "
-        f"which also resumes an unfinished run, or name one of {', '.join(_SHIPPED)}.",
+        f"There is no trained closure at {out}. Name the `out` folder of a finished run of "
+        f"train.py or closure-train, or one of {', '.join(_SHIPPED)}. To finish a run, repeat "
+        "its command.",
     )
     content = read_checkpoint(file)
     require("weights" in content, f"{file} holds no finished closure. Name the run's folder.")

@@ -20,6 +20,7 @@ from closure.store import own_frames
 _MOST_RUNS = 64
 _BLOCK_BYTES = 2**24
 _MOST_NOTES = 24
+_FIRST_NOTES = ("Recovery", "Warning", "Fitted")
 # An estimate within this factor of the true error counts as right.
 _CALIBRATED = 3
 _MOST_RESIDUAL_RUNS = 3
@@ -170,9 +171,7 @@ def _notes(store: xr.Dataset) -> list[str]:
         for name, own in zip(names, notes, strict=True)
         for line in own
     )
-    ordered = sorted(
-        lines, key=lambda line: (not line.startswith("Recovery"), not line.startswith("Warning"))
-    )
+    ordered = sorted(lines, key=lambda line: [not line.startswith(word) for word in _FIRST_NOTES])
     if len(ordered) > _MOST_NOTES:
         ordered[_MOST_NOTES:] = [f"The store's `notes` hold {len(ordered) - _MOST_NOTES} more."]
     return ordered
@@ -272,6 +271,10 @@ def _draw_histories(store: xr.Dataset, histories: dict[str, np.ndarray]) -> Figu
         panel.semilogy(store["time"].values, median, label=store.attrs["moment_names"])
         panel.axhline(USABLE_ERROR, color="grey", linestyle=":")
         panel.set(title=title, xlabel="t")
+    # In an isotropic first frame the high moments are exactly 0, and would flatten the curves.
+    later = np.array([_over_runs(history)[1:] for history in histories.values()])
+    if (later > 0).any():
+        panels[0].set_ylim(bottom=max(later[later > 0].min(), 1e-17) / 3)
     panels[0].set_ylabel("relative L1 error")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
     return figure

@@ -30,6 +30,10 @@ CACHE_BYTES = 200 * 2**20
 MAX_ASYMMETRY = 0.05
 # The highest order of a frame that supports none.
 NO_ORDER = -2
+MEASURE_BETTER = (
+    "If the generation warned that the readings disagree with the equations, mend that. Otherwise "
+    "measure with less noise, or with more sensors and frames."
+)
 _RUNS_PER_SCAN = 256
 
 
@@ -268,7 +272,7 @@ class TrainingData:
         if asked is None and supported:
             return max(supported)
         n = asked or min_order
-        remedy = "Measure with less noise, or with more sensors and frames."
+        remedy = MEASURE_BETTER
         if supported:
             remedy = f"Pass model.order={max(supported)}, which the data support."
         raise InputError(

@@ -99,7 +99,7 @@ def test_damage_is_noticed(file):
         file.write_bytes(damaged)
         with pytest.raises(InputError, match="damaged"):
             load_closure(file)
-    with pytest.raises(InputError, match=r"python train\.py out="):
+    with pytest.raises(InputError, match="folder of a finished run"):
         load_closure(file.parent / "absent")
 
 

@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from closure.errors import require
 from closure.models.landau import MAX_LANDAU_ORDER
-from closure.training.data import NO_ORDER, TrainingData, has_source, store_order
+from closure.training.data import MEASURE_BETTER, NO_ORDER, TrainingData, has_source, store_order
 
 # The histories of m0 and m1 are fitted.
 FITTED = 2
@@ -79,7 +79,7 @@ class WaveData(TrainingData):
         require(
             any(len(part.ratio) for part in parts),
             f"Nothing usable in {self.names}: in {len(parts)} runs drawn from it, no wave stands "
-            "above the noise. Measure with less noise, or with more sensors and frames.",
+            f"above the noise. {MEASURE_BETTER}",
         )
         return Waves.joined(parts)
 
@@ -167,8 +167,7 @@ class WaveData(TrainingData):
         require(
             bool((reach > NO_ORDER).any()),
             f"Nothing usable in {self.names}: no run has two frames in which the estimated error "
-            f"of ∂x m0 is at most {max_error:g} (model.max_error). Measure with less noise, or "
-            "with more sensors and frames.",
+            f"of ∂x m0 is at most {max_error:g} (model.max_error). {MEASURE_BETTER}",
         )
         return asked or min(self.highest_order, MAX_LANDAU_ORDER)
 
