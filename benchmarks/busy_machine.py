@@ -27,7 +27,7 @@ COMMANDS = {
     "eager": ("generate", "problem=scalar compile=false", ""),
     "fused2d": ("generate", "problem=euler2d compile=true", ""),
     "pressure": ("train", "model=pressure_direct", ""),
-    "benchmark": ("benchmark", "", ""),
+    "benchmark": ("benchmark", "", "--cases two_materials pulse_reflecting inflow"),
 }
 
 
@@ -64,7 +64,7 @@ def seconds(name: str, small: bool, folder: Path) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(COMMANDS)}; all by default")
-    parser.add_argument("--small", action="store_true", help="fewer samples and steps")
+    parser.add_argument("--small", action="store_true", help="fewer samples, steps and cases")
     options = parser.parse_args()
     if unknown := set(options.names) - set(COMMANDS):
         parser.error(f"no command is called {', '.join(unknown)}")
