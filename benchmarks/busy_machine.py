@@ -27,7 +27,7 @@ COMMANDS = {
     "eager": ("generate", "problem=scalar compile=false", ""),
     "fused2d": ("generate", "problem=euler2d compile=true", ""),
     "pressure": ("train", "model=pressure_direct", ""),
-    "benchmark": ("benchmark", "", "--cases two_materials pulse_reflecting inflow"),
+    "benchmark": ("benchmark", "pretrained-landau", "--cases two_materials inflow line_source"),
 }
 
 
