@@ -10,3 +10,8 @@ def relative_l1(
     error = np.abs(value - reference).sum(axis)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(error == 0, 0.0, error / np.abs(reference).sum(axis))
+
+
+def finite_median(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """The median of the finite `values`; NaN, with no warning, where there is none."""
+    return np.ma.filled(np.ma.median(np.ma.masked_invalid(values), axis), np.nan)

@@ -13,6 +13,7 @@ from rich.table import Table
 
 from closure.assimilation.recovered import evenly_chosen
 from closure.assimilation.relative_error import USABLE_ERROR
+from closure.numerics.norms import finite_median
 from closure.outputs.console import say
 from closure.store import own_frames
 
@@ -73,11 +74,6 @@ def _middle_estimates(store: xr.Dataset, estimates: np.ndarray) -> np.ndarray:
     return np.average(estimates[:, middle], weights=weights[:, middle], axis=1)
 
 
-def _over_runs(values: np.ndarray) -> np.ndarray:
-    """The median over the runs in which `values` is defined."""
-    return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
-
-
 def report_moments(store: xr.Dataset, folder: Path, console: Console) -> dict[str, float]:
     """Print each moment's errors and whether it is usable, and draw profiles and histories."""
     total = store.sizes["sample"]
@@ -85,18 +81,18 @@ def report_moments(store: xr.Dataset, folder: Path, console: Console) -> dict[st
     store = store.isel(sample=evenly_chosen(total, _MOST_RUNS))
     names = store.attrs["moment_names"]
     estimates = store["moment_gradient_error"].values
-    columns = {"noise": _over_runs(np.ma.masked_equal(store["noise_level"].values, 0))}
+    columns = {"noise": finite_median(np.ma.masked_equal(store["noise_level"].values, 0))}
     if "held_out_error" in store:
-        held_out = _over_runs(store["held_out_error"].values)
+        held_out = finite_median(store["held_out_error"].values)
         columns["held_out_error"] = np.append(held_out, [np.nan] * (len(names) - len(held_out)))
     histories = {}
     if "reference_moments" in store:
         values, gradients = (_errors(store, name) for name in ("moments", "moment_gradients"))
-        columns["error"] = _over_runs(values.middle)
-        columns["final_error"] = _over_runs(values.history[:, -1])
-        columns["gradient_error"] = _over_runs(gradients.middle)
+        columns["error"] = finite_median(values.middle)
+        columns["final_error"] = finite_median(values.history[:, -1])
+        columns["gradient_error"] = finite_median(gradients.middle)
         histories = {"Moments": values.history, "Gradients": gradients.history}
-    columns["gradient_error_estimate"] = _over_runs(_middle_estimates(store, estimates))
+    columns["gradient_error_estimate"] = finite_median(_middle_estimates(store, estimates))
     numbers = {}
     if histories:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -188,7 +184,7 @@ def _verdicts(store: xr.Dataset, usable: np.ndarray, estimate: np.ndarray) -> li
     # The other recoveries warn in their own notes.
     if "recovery" in store.coords and "cascade" not in store["recovery"].values:
         return lines
-    inconsistency = _over_runs(store["inconsistency"].values)
+    inconsistency = finite_median(store["inconsistency"].values)
     at_odds = (inconsistency > 0.7 * estimate) & (inconsistency > 0.1 * USABLE_ERROR)
     if at_odds.any():
         lines.append(
@@ -266,13 +262,13 @@ def _draw_residuals(store: xr.Dataset) -> Figure:
 def _draw_histories(store: xr.Dataset, histories: dict[str, np.ndarray]) -> Figure:
     figure = Figure(figsize=(4.2 * len(histories) + 1, 4), layout="constrained")
     panels: list[Axes] = list(figure.subplots(1, len(histories), sharey=True, squeeze=False)[0])
-    for panel, (title, history) in zip(panels, histories.items(), strict=True):
-        median = _over_runs(history).clip(min=1e-17)
+    medians = np.array([finite_median(history) for history in histories.values()])
+    for panel, title, median in zip(panels, histories, medians.clip(min=1e-17), strict=True):
         panel.semilogy(store["time"].values, median, label=store.attrs["moment_names"])
         panel.axhline(USABLE_ERROR, color="grey", linestyle=":")
         panel.set(title=title, xlabel="t")
     # In an isotropic first frame the high moments are exactly 0, and would flatten the curves.
-    later = np.array([_over_runs(history)[1:] for history in histories.values()])
+    later = medians[:, 1:]
     if (later > 0).any():
         panels[0].set_ylim(bottom=max(later[later > 0].min(), 1e-17) / 3)
     panels[0].set_ylabel("relative L1 error")

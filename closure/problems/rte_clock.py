@@ -6,6 +6,7 @@ Lengths are in slabs, and times in crossings of the slab by light.
 import numpy as np
 
 from closure.errors import require
+from closure.numerics.norms import finite_median
 from closure.observations.checks import readings_of, require_frames
 from closure.observations.records import Observations
 
@@ -59,7 +60,9 @@ def require_plausible_clock(
 
 def _keeps_changing(m0: np.ndarray, late: np.ndarray) -> bool:
     """Whether much of the change in the profile comes in the `late` frames."""
-    changes = m0[[0, int(late.argmax()) if late.any() else -1]] - m0[-1]
+    if not late.any():
+        return False
+    changes = m0[[0, int(late.argmax())]] - m0[-1]
     whole, remaining = _size(_profiles(changes))
     by_gains = _GAIN_SCATTER * _size(changes[1])
     return bool(remaining > max(_CHANGING * whole, _CLEAR * _noise(m0), by_gains))
@@ -80,17 +83,13 @@ def _ficks_thickness(readings: Observations, late: np.ndarray) -> float:
 
 def _profiles(values: np.ndarray) -> np.ndarray:
     """(frame, sensor), less each frame's level. Medians throughout ignore the bad sensors."""
-    return values - _median(values)[:, None]
+    return values - finite_median(values, -1)[:, None]
 
 
 def _size(profiles: np.ndarray) -> np.ndarray:
-    return _median(np.abs(profiles))
+    return finite_median(np.abs(profiles), -1)
 
 
 def _noise(values: np.ndarray) -> float:
     """The `_size` of the noise in a difference of two frames."""
     return float(_size(_profiles(np.diff(values, 2, axis=0)).ravel())) / 3**0.5
-
-
-def _median(values: np.ndarray) -> np.ndarray:
-    return np.ma.filled(np.ma.median(np.ma.masked_invalid(values), -1), np.nan)

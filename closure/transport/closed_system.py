@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from closure.errors import require, require_at_least
+from closure.errors import InputError, require, require_at_least
 from closure.models.closing_terms import ClosingTerm, LandauTerm, PointwiseTerm
 from closure.models.closing_terms import Coefficients as Coefficients
 from closure.models.landau import LandauClosure
@@ -196,10 +196,10 @@ def solve_closed(
     check_times(times)
     check_cfl(cfl)
     check_source(source)
-    require(
-        closure is None or callable(closure),
-        f"The closure is {closure!r}. Pass what `load_closure` returns, or None for P_N.",
-    )
+    if not (closure is None or callable(closure)):
+        raise InputError(
+            f"The closure is {closure!r}. Pass what `load_closure` returns, or None for P_N."
+        )
     start = float_tensor(initial)
     require(
         start.ndim == 3 and start.shape[1] > 1 and start.shape[2] == axis.cells,
