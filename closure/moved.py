@@ -53,6 +53,8 @@ class MovedModules:
             if name not in homes | set(map(current_name, homes)):
                 return None
             spec.loader.create_module = self.create_module  # type: ignore[union-attr, method-assign]
+            # A module may have been a package, whose old modules are then sought under it.
+            spec.submodule_search_locations = spec.submodule_search_locations or []
             return spec
         if name in homes or (current_name(name) != name and _is_module(current_name(name))):
             return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]

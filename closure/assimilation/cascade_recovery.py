@@ -166,15 +166,14 @@ def _sensors(run: SmoothedCascade, times: np.ndarray) -> SensorFindings:
     readings, axis = run.readings, run.nodes.axis
     counts = np.zeros((len(run.hierarchy.names), len(readings.sensors)))
     residuals = np.zeros((len(times), len(run.interior), len(readings.sensors)))
-    tests, period = [], axis.length if axis.periodic else None
+    tests = []
     for k, ((x, raw), moment) in enumerate(zip(readings.interior, run.interior, strict=True)):
         own, measured = np.isin(readings.sensors, x), np.isfinite(raw)
         smooth, held = moment.values(), held_out(x)
         counts[k, own] = measured.sum(0)
         left = torch.tensor(np.nan_to_num(raw - smooth))
         residuals[:, k, own] = around(times, readings.times, left, torch.tensor(measured))
-        missed = np.where(held, raw, np.nan)
-        missed[:, held] -= smooth[:, ~held] @ spreading(axis, x[~held], x[held]).T
-        tests.append(HeldOut.of(run.hierarchy.names[k], x, raw, missed, period))
+        missed = raw - smooth[:, ~held] @ spreading(axis, x[~held], x).T
+        tests.append(HeldOut.of(run.hierarchy.names[k], axis, x, raw, missed))
     perfect = np.ones_like(counts), np.zeros_like(counts)
     return SensorFindings(readings.sensors, counts, *perfect, residuals, tests)

@@ -12,7 +12,7 @@ from scipy.stats import chi2, f
 from torch import Tensor
 
 from closure.numerics.grid import Axis
-from closure.observations.checks import working_sensors
+from closure.observations.checked import working_sensors
 from closure.observations.instrument import Instrument
 from closure.observations.records import Observations
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from closure.assimilation.relative_error import relative_to
 from closure.numerics.grid import AXIS_NAMES, Axis, Grid
-from closure.observations.held_out import FOLDS, HeldOut, held_out
+from closure.observations.held_out import FOLDS, HeldOut, held_out, held_out_misses
 from closure.observations.interpolants import Fourier, Interpolant, Spline
 from closure.observations.operators import Sampler
 from closure.observations.records import SensorRecord
@@ -141,10 +141,9 @@ def held_out_errors(
     state = recover(rest, coarse, record.times[frames], interpolant)[0].cpu()
     readings = record.values[0, frames]
     residuals = readings - Sampler(coarse, record.positions)(state).numpy()
-    residuals[:, :, ~held] = np.nan
-    period, errors = axis.length if axis.periodic else None, []
+    errors = []
     for k, name in enumerate(names):
-        found = HeldOut.of(name, x, readings[:, k], residuals[:, k], period, norm=1)
-        pair = np.nan_to_num([found.error, found.interpolation])
+        misses = held_out_misses(axis, x, readings[:, k], residuals[:, k])
+        pair = np.nan_to_num(np.abs(misses).mean(1))
         errors.append(HeldOut(name, *relative_to(pair, np.abs(readings[:, k]).mean())))
     return errors

@@ -8,8 +8,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter, maximum_filter
 
 from closure.numerics.grid import Grid
-from closure.observations.interpolants import GaussianKernel
-from closure.observations.interpolants.base import evenly_spaced
+from closure.observations.interpolants import GaussianKernel, evenly_spaced
 from closure.observations.records import SensorRecord
 
 # A jump this large a part of a component's range, between neighbouring sensors, is a front.

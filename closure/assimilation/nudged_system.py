@@ -17,7 +17,7 @@ from closure.numerics.grid import Axis, Grid
 from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import Discretisation
 from closure.numerics.weno import GHOST_CELLS
-from closure.observations.interpolants.base import Interpolant, gaps
+from closure.observations.interpolants import Interpolant, gaps
 from closure.observations.operators import Lift, Sampler, apply_along_axes
 from closure.observations.records import SensorRecord
 from closure.observations.signal import Signal

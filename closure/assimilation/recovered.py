@@ -15,8 +15,7 @@ from closure.numerics.grid import Axis
 from closure.observations.denoising.noise import EPSILON
 from closure.observations.held_out import HeldOut
 from closure.observations.instrument import Instrument
-from closure.observations.interpolants import Automatic, Interpolant, Spline
-from closure.observations.interpolants.base import gaps
+from closure.observations.interpolants import Automatic, Interpolant, Spline, gaps
 from closure.observations.sensors import MIN_SENSORS
 
 RecoveryName = Literal["auto", "cascade", "nudging", "smoother"]

@@ -13,8 +13,7 @@ from closure.errors import InputError, require, require_one_of, require_positive
 from closure.numerics.grid import Axis
 from closure.numerics.hierarchy import Hierarchy
 from closure.numerics.solver import check_times
-from closure.observations.checked import Checked, checked
-from closure.observations.checks import working_sensors
+from closure.observations.checked import Checked, checked, working_sensors
 from closure.observations.instrument import Instrument
 from closure.observations.interpolants import Automatic, Interpolant
 from closure.observations.moment_readings import moment_readings

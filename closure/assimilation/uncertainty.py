@@ -94,8 +94,7 @@ def held_out_errors(fit: Fit) -> list[dict[int, HeldOut]]:
     sensors gave them.
     """
     assert fit.jacobian is not None
-    channels, gains = fit.channels, 1 + fit.faults[:, :1]
-    period = channels.axis.length if channels.axis and channels.axis.periodic else None
+    names, channels, gains = fit.model.names, fit.channels, 1 + fit.faults[:, :1]
     held = np.concatenate([held_out(channels.x[row]) for row in channels.rows.values()])
     weights = fit.weights(tempered=False) * gains.new_tensor(~held)
     problem = linearised(fit, fit.jacobian, weights, calibrated=False)
@@ -107,10 +106,9 @@ def held_out_errors(fit: Fit) -> list[dict[int, HeldOut]]:
         torch.where(channels.measured, values, torch.nan).cpu().numpy()
         for values in (channels.values, fit.residuals - gains * fit.jacobian.apply(step))
     )
-    residuals[..., ~held] = np.nan
     return [
         {
-            k: HeldOut.of(fit.model.names[k], channels.x[row], own[:, row], left[:, row], period)
+            k: HeldOut.of(names[k], channels.axis, channels.x[row], own[:, row], left[:, row])
             for k, row in channels.rows.items()
             if held[row].any()
         }

@@ -10,8 +10,7 @@ from scipy.spatial import KDTree
 from closure.errors import require
 from closure.numerics.grid import AXIS_NAMES, Grid
 from closure.numerics.stencils import interpolation_matrix
-from closure.observations import checks
-from closure.observations.checked import checked
+from closure.observations.checked import checked, readings_of, require_coverage, working_sensors
 from closure.observations.denoising.bases import sensor_basis
 from closure.observations.denoising.gaps import fill_gaps
 from closure.observations.denoising.noise import noise_history, white_noise_level
@@ -51,8 +50,8 @@ def completed(
 ) -> SensorRecord:
     """`condition` but for its last step, `denoised`."""
     observations = checked(observations, grid, trusted=True)
-    readings = [checks.readings_of(observations, name) for name in names]
-    working = [checks.working_sensors(values) for values in readings]
+    readings = [readings_of(observations, name) for name in names]
+    working = [working_sensors(values) for values in readings]
     used = np.any(working, axis=0)
     layout = tuple(np.unique(column) for column in observations.positions[used].T)
     scattered = used.sum() < _LEAST_OCCUPANCY * np.prod([len(row) for row in layout])
@@ -176,7 +175,7 @@ def _require_coverage(
 ) -> None:
     if not scattered:
         for label, axis, column in zip(AXIS_NAMES, grid, sensors.T, strict=False):
-            checks.require_coverage(source, name, axis, label, np.unique(column))
+            require_coverage(source, name, axis, label, np.unique(column))
         return
     require(
         len(sensors) >= MIN_SENSORS**2,

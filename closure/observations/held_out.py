@@ -5,6 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from closure.numerics.grid import Axis
+from closure.observations.interpolants import wrapped
+
 FOLDS = 5
 # An excess over interpolation's error of less than this share is not worth a warning.
 _LEVEL = 0.02
@@ -15,6 +18,24 @@ def held_out(x: np.ndarray, fold: int = 0) -> np.ndarray:
     rank = np.unique(x, return_inverse=True)[1]
     first = min(2, rank.max() - 1)
     return ((rank - first) % FOLDS == fold) & (rank > 0) & (rank < rank.max())
+
+
+def held_out_misses(
+    axis: Axis | None, x: np.ndarray, read: np.ndarray, left: np.ndarray
+) -> np.ndarray:
+    """(2, reading): the errors that `HeldOut.of` sums up; one NaN each if there are none."""
+    held, (index, places) = held_out(x), wrapped(axis, x, FOLDS)
+    read, left = np.moveaxis(read, 1, -1), np.moveaxis(left, 1, -1)
+    known, slots = np.where(held, np.nan, read)[..., index], np.arange(len(index))
+    # The nearest known slot on either side. Where there is none it is the last, which holds NaN.
+    measured, own, last = np.isfinite(known), np.searchsorted(places, x[held]), slots[-1]
+    lower = np.maximum.accumulate(slots * measured, -1)[..., own]
+    upper = last - np.maximum.accumulate(slots * measured[..., ::-1], -1)[..., last - own]
+    share = (x[held] - places[lower]) / (places[upper] - places[lower])
+    first, second = (np.take_along_axis(known, side, -1) for side in (lower, upper))
+    misses = np.array([left[..., held], read[..., held] - first - share * (second - first)])
+    both = np.isfinite(misses).all(0)
+    return misses[:, both] if both.any() else np.full((2, 1), np.nan)
 
 
 @dataclass(frozen=True)
@@ -32,34 +53,17 @@ class HeldOut:
 
     @classmethod
     def of(
-        cls,
-        name: str,
-        x: np.ndarray,
-        readings: np.ndarray,
-        residuals: np.ndarray,
-        period: float | None = None,
-        norm: int = 2,
+        cls, name: str, axis: Axis | None, x: np.ndarray, read: np.ndarray, left: np.ndarray
     ) -> Self:
-        """Compares the two on the readings that both predict.
+        """Compares the two on those readings of the `held_out` sensors that both predict.
 
         Args:
             x: (sensor,), increasing.
-            readings: (frame, sensor, ...), NaN where there is none.
-            residuals: the readings less a recovery that did not see them, and otherwise NaN.
-            period: the length of a periodic domain.
-            norm: 1 gives mean absolute errors instead.
+            read: (frame, sensor, ...), NaN where there is no reading.
+            left: the same, less a recovery that was not shown the `held_out` sensors.
         """
-        plain = np.full(readings.shape, np.nan)
-        tested = np.isfinite(residuals).any(tuple(np.delete(range(residuals.ndim), 1)))
-        folds = [held_out(x, fold) for fold in range(FOLDS)]
-        for held in (*folds, ~np.any(folds, 0)):
-            if (held := held & tested).any():
-                plain[:, held] = readings[:, held] - _between(x, readings, held, period)
-        both = np.isfinite(plain) & np.isfinite(residuals)
-        if not both.any():
-            return cls(name, np.nan, np.nan)
-        powers = (np.mean(np.abs(left[both]) ** norm) for left in (residuals, plain))
-        return cls(name, *(float(power ** (1 / norm)) for power in powers))
+        misses = held_out_misses(axis, x, read, left)
+        return cls(name, *np.sqrt(np.mean(misses**2, 1)).tolist())
 
     @property
     def worse(self) -> bool:
@@ -81,22 +85,3 @@ class HeldOut:
             f"Held-out sensors of {self.name} are predicted to {self.error:.3g}; plain "
             f"interpolation gives {self.interpolation:.3g}."
         )
-
-
-def _between(
-    x: np.ndarray, readings: np.ndarray, held: np.ndarray, period: float | None
-) -> np.ndarray:
-    """At the `held` sensors, the line through the nearest other readings; NaN beyond the last."""
-    known, places = np.moveaxis(readings[:, ~held], 1, -1), x[~held]
-    if period and len(places):
-        turns, around = np.divmod(np.arange(-FOLDS, len(places) + FOLDS), len(places))
-        known, places = known[..., around], places[around] + period * turns
-    known = np.pad(known, [(0, 0)] * (known.ndim - 1) + [(1, 1)], constant_values=np.nan)
-    places, last = np.r_[np.nan, places, np.nan], known.shape[-1] - 1
-    slots, index = np.searchsorted(places[1:-1], x[held]), np.arange(last + 1)
-    measured = np.isfinite(known)
-    left = np.maximum.accumulate(index * measured, -1)[..., slots]
-    right = last - np.maximum.accumulate(index * measured[..., ::-1], -1)[..., last - 1 - slots]
-    share = (x[held] - places[left]) / (places[right] - places[left])
-    lower, upper = (np.take_along_axis(known, side, -1) for side in (left, right))
-    return np.moveaxis(lower + share * (upper - lower), -1, 1)

@@ -7,8 +7,12 @@ import numpy as np
 from closure.errors import require
 from closure.numerics.grid import Axis
 from closure.numerics.hierarchy import Hierarchy
-from closure.observations import checks
-from closure.observations.checked import Checked, checked
+from closure.observations.checked import (
+    Checked,
+    checked,
+    readings_of,
+    require_coverage,
+)
 from closure.observations.records import Observations
 from closure.observations.sensors import MIN_FRAMES
 
@@ -38,7 +42,7 @@ def moment_readings(observations: Observations, hierarchy: Hierarchy, axis: Axis
     observations, interior = checked(observations, (axis,), trusted=True), []
     for name in hierarchy.names[: hierarchy.observed]:
         positions, readings = observations.working(name)
-        checks.require_coverage(observations.source, name, axis, "x", positions[:, 0])
+        require_coverage(observations.source, name, axis, "x", positions[:, 0])
         interior.append((positions[:, 0], readings))
     ends = (axis.lower,) if axis.periodic else (axis.lower, axis.upper)
     boundary, anchors = {}, {}
@@ -58,7 +62,7 @@ def _at_end(observations: Checked, hierarchy: Hierarchy, k: int, end: float) -> 
     name, here = hierarchy.names[k], observations.positions[:, 0] == end
     series = np.empty(0)
     if name in observations.names:
-        series = checks.readings_of(observations, name)[:, here].ravel()
+        series = readings_of(observations, name)[:, here].ravel()
     lower = f", or lower problem.order to stop before {name}" if k > hierarchy.observed + 1 else ""
     require(
         np.isfinite(series).sum() >= MIN_FRAMES,

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from closure.numerics.grid import Axis
 from closure.observations.held_out import FOLDS, HeldOut, held_out
 
 
@@ -24,6 +25,6 @@ def test_interpolation_joins_the_nearest_readings_of_each_frame(period):
         )
     expected = np.sqrt(np.nanmean(np.square(misses)))
     for error, worse in ((0.9 * expected, False), (1.1 * expected, True)):
-        found = HeldOut.of("u", x, readings, np.where(held, error + 0 * readings, np.nan), period)
+        found = HeldOut.of("u", Axis(0, 1, 16, bool(period)), x, readings, error + 0 * readings)
         assert (found.error, found.interpolation) == pytest.approx((error, expected))
         assert found.worse == found.note.startswith("Warning") == worse

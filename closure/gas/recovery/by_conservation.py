@@ -176,9 +176,5 @@ def _held_out(
     x, axis, held = lattice.x, lattice.axis, held_out(lattice.x)
     filters = [PatchFilter(logs[:, k, ~held], noise[:, k, ~held]) for k in range(3)]
     others = _exponentials(_filtered(filters, logs[..., ~held])) * units
-    residuals = np.full(read.shape, np.nan)
-    residuals[..., held] = read[..., held] - others @ Spline(3).matrix(axis, x[~held], x[held]).T
-    period = axis.length if axis.periodic else None
-    return [
-        HeldOut.of(name, x, read[:, k], residuals[:, k], period) for k, name in enumerate(OBSERVED)
-    ]
+    left = read - others @ Spline(3).matrix(axis, x[~held], x).T
+    return [HeldOut.of(name, axis, x, read[:, k], left[:, k]) for k, name in enumerate(OBSERVED)]

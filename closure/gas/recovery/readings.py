@@ -8,8 +8,7 @@ from scipy.special import comb, ndtri
 from closure.errors import require
 from closure.gas.gas import MOMENT_NAMES, Gas
 from closure.numerics.grid import Axis
-from closure.observations.checked import Checked, checked
-from closure.observations.checks import working_sensors
+from closure.observations.checked import Checked, checked, working_sensors
 from closure.observations.records import Observations
 
 OBSERVED = MOMENT_NAMES[:3]

@@ -20,8 +20,7 @@ from closure.generation.problem import Problem, Settings
 from closure.numerics.grid import MIN_CELLS, Axis
 from closure.numerics.hierarchy import Hierarchy
 from closure.numerics.solver import check_cfl
-from closure.observations.checked import Checked, checked
-from closure.observations.checks import MAX_SENSORS, working_sensors
+from closure.observations.checked import MAX_SENSORS, Checked, checked, working_sensors
 from closure.observations.instrument import Instrument
 from closure.observations.records import Observations
 from closure.observations.sensors import Sensors

@@ -15,7 +15,7 @@ from closure.errors import InputError, require, require_at_least, require_positi
 from closure.generation.moments.problem import MAX_STEPS, MomentProblem
 from closure.generation.problem import Settings
 from closure.numerics.hierarchy import Hierarchy
-from closure.observations.checks import readings_of, working_sensors
+from closure.observations.checked import readings_of, working_sensors
 from closure.observations.instrument import Instrument
 from closure.observations.readers import load_profile, load_source
 from closure.observations.records import Observations

@@ -7,7 +7,7 @@ import numpy as np
 
 from closure.errors import require
 from closure.numerics.norms import finite_median
-from closure.observations.checks import readings_of, require_frames
+from closure.observations.checked import readings_of, require_frames
 from closure.observations.denoising.noise import differences
 from closure.observations.records import Observations
 
