@@ -21,6 +21,7 @@ from torch import Tensor
 
 from closure.assimilation.nudged_system import NudgedSystem, StabilisedSystem
 from closure.flows.equations.scalar import Burgers
+from closure.numerics.compilation import compile_function
 from closure.numerics.grid import Axis, Grid, coordinates
 from closure.numerics.solver import Discretisation
 from closure.numerics.stepping import System, per_run, ssprk3_step
@@ -41,7 +42,8 @@ def waves(grid: Grid, runs: int, t: float = 0.0) -> Tensor:
 
 def our_step(system: System, u: Tensor, dt: float, compiled: bool) -> rival_steps.Step:
     t, step = per_run(u, 0.0), per_run(u, dt)
-    return lambda v: ssprk3_step(system.tendency, v, t, step, compiled=compiled)
+    advance = compile_function(ssprk3_step) if compiled else ssprk3_step
+    return lambda v: advance(system.tendency, v, t, step)
 
 
 def race(title: str, contestants: Contestants, cells: int) -> None:

@@ -19,9 +19,8 @@ from closure.assimilation.relative_error import relative_to, size_and_error
 from closure.assimilation.smoothed_cascade import Estimate, SmoothedCascade, at_times
 from closure.assimilation.time_grids import WIDTH
 from closure.numerics.hierarchy import Hierarchy
-from closure.numerics.sampling import sampling_matrix
 from closure.numerics.spectral import SpectralNodes
-from closure.numerics.stencils import derivative_matrix, interpolation_matrix
+from closure.numerics.stencils import derivative_matrix, interpolation_matrix, sampling_matrix
 from closure.observations.checked import Checked
 from closure.observations.held_out import HeldOut, held_out
 from closure.observations.moment_readings import moment_readings

@@ -16,7 +16,7 @@ from closure.assimilation.forward_model import ForwardModel, Jacobian, Prior
 from closure.errors import require, require_at_least
 from closure.numerics.boundaries import Boundary, Walls
 from closure.numerics.grid import Axis
-from closure.numerics.sampling import sampling_matrix
+from closure.numerics.stencils import sampling_matrix
 from closure.numerics.weno import GHOST_CELLS
 
 # WENO5 carries a wave of so many cells well enough for derivatives, which only steer the fit.

@@ -86,12 +86,12 @@ class NudgedSystem:
 
     def known_tendency(self, u: Tensor, readings: Tensor, t: Tensor) -> Tensor:
         """T(u)."""
-        return self.model.padded_tendency(u, self._padded(u, readings, t), t)
+        return self.model.tendency(u, t, self._padded(u, readings, t))
 
     def _tendency_at_sensors(self, u: Tensor, readings: Tensor, t: Tensor) -> Tensor:
         if self.sample.every is None:
             return self.sample(self.known_tendency(u, readings, t))
-        return self.model.strided_tendency(u, self._padded(u, readings, t), t, self.sample.every)
+        return self.model.strided_tendency(u, t, self._padded(u, readings, t), self.sample.every)
 
     def _padded(self, u: Tensor, readings: Tensor, t: Tensor) -> list[Tensor]:
         padded = []

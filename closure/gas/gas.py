@@ -14,6 +14,8 @@ Field = TypeVar("Field", float, np.ndarray, Tensor)
 GAMMA = 5 / 3
 # What a store's `moments` and a solver's state hold. The stress is P_xx − p.
 MOMENT_NAMES = ("rho", "u", "T", "stress", "heat_flux")
+# No moment closure is tested above a Knudsen number of 1; twice that earns a warning.
+LARGEST_KNUDSEN = 2.0
 # Inverse power laws give exponents from 1/2, for hard spheres, to 1, for Maxwell molecules.
 _EXPONENTS = (0.5, 1.0)
 

@@ -7,14 +7,15 @@ the stage would otherwise leave the physical states: the limiter of Hu, Adams an
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from closure.numerics.compilation import stored
-from closure.numerics.stepping import Step
+from closure.numerics.stepping import Step, Times, march
 from closure.numerics.weno import GHOST_CELLS, face_flux
 
 _GAMMA = 1 - math.sqrt(0.5)
@@ -50,31 +51,42 @@ class Relaxed(NamedTuple):
     source: Tensor
 
 
-class StiffSystem(Protocol):
+class StiffSystem(ABC):
     """∂t u + ∂x flux(u) = stiff terms, in one dimension.
 
     Attributes:
+        start: the state (run, component, cell) to march from.
         spacing: (run, 1, 1), of the cells.
         scale: (run, component, 1), the size of each flux.
         margins: functions of the components that are positive in a physical state. Each is concave
             wherever those before it are positive.
     """
 
+    start: Tensor
     spacing: Tensor
     scale: Tensor
     cfl: float
     margins: Sequence[Margin]
 
+    @abstractmethod
     def transport(self, u: Tensor) -> Transport:
         """The explicit part at `u`."""
 
+    @abstractmethod
     def relax(self, u: Tensor, guess: Tensor, dt: Tensor) -> Relaxed:
         """One backward Euler step of the stiff terms. Their coefficients may come from `guess`."""
 
+    def step_rate(self, at: Transport) -> Tensor:
+        """The reciprocal of each run's longest step."""
+        fastest, safest = at.speed.amax(-1, keepdim=True), at.safe_speed.amax(-1, keepdim=True)
+        return torch.maximum(fastest / self.cfl, safest / _SAFE_COURANT) / self.spacing
 
-def with_history(u: Tensor) -> Tensor:
-    """The state that `imex` marches: `u`, and then the last stage's stiff source, as yet 0."""
-    return torch.cat([u, torch.zeros_like(u)], 1)
+    def march(self, times: Times, compiled: bool = False) -> Iterator[Tensor]:
+        """Yield the state at each of `times`, as `stepping.march` does."""
+        # Beside the state goes the last stage's stiff source, as yet 0.
+        both = torch.cat([self.start, torch.zeros_like(self.start)], 1)
+        for state in march(self, both, times, compiled=compiled, scheme=_imex):
+            yield state.chunk(2, 1)[0]
 
 
 def _sides(padded: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,13 +123,10 @@ def _transported(system: StiffSystem, start: Transport, wanted: Tensor, dt: Tens
     return start.u[..., GHOST_CELLS:-GHOST_CELLS] - ratio * (flux[..., 1:] - flux[..., :-1])
 
 
-def imex(system: StiffSystem, state: Tensor) -> tuple[Tensor, Step]:
-    """The `Scheme` for `march`, on a state from `with_history`."""
+def _imex(system: StiffSystem, state: Tensor) -> tuple[Tensor, Step]:
     u, last_source = state.chunk(2, 1)
     start = system.transport(u)
     fastest = start.speed.amax(-1, keepdim=True)
-    safest = start.safe_speed.amax(-1, keepdim=True)
-    rate = torch.maximum(fastest / system.cfl, safest / _SAFE_COURANT) / system.spacing
 
     def step(t: Tensor, dt: Tensor) -> Tensor:
         part = stored(_GAMMA * dt)
@@ -135,4 +144,4 @@ def imex(system: StiffSystem, state: Tensor) -> tuple[Tensor, Step]:
             [torch.where(dt == 0, u, end.u), torch.where(dt == 0, last_source, end.source)], 1
         )
 
-    return rate, step
+    return system.step_rate(start), step

@@ -1,4 +1,4 @@
-"""Error measures."""
+"""Error measures, and statistics of values with gaps."""
 
 import numpy as np
 
@@ -10,6 +10,11 @@ def relative_l1(
     error = np.abs(value - reference).sum(axis)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(error == 0, 0.0, error / np.abs(reference).sum(axis))
+
+
+def unmasked(values: np.ndarray) -> np.ndarray:
+    """`values`, with NaN for whatever lies under a NumPy mask, since that was not measured."""
+    return np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
 
 
 def finite_median(values: np.ndarray, axis: int | tuple[int, ...] = 0) -> np.ndarray:

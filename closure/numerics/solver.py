@@ -11,7 +11,7 @@ from closure.errors import require
 from closure.numerics.boundaries import Walls, pad
 from closure.numerics.grid import Grid, coordinates
 from closure.numerics.law import BalanceLaw
-from closure.numerics.stepping import march, per_run
+from closure.numerics.stepping import Times, march, per_run
 from closure.numerics.weno import GHOST_CELLS, flux_derivative
 
 MAX_CFL = 1.0
@@ -27,7 +27,7 @@ def check_cfl(cfl: float) -> None:
     )
 
 
-def check_times(times: Sequence[float] | np.ndarray) -> None:
+def check_times(times: Times) -> None:
     """Refuse output times that the solver cannot march through."""
     require(
         np.ndim(times) == 1
@@ -63,13 +63,10 @@ class Discretisation:
         self.boundaries = tuple(boundaries or [None] * len(grid))
         self.x = coordinates(grid, device)
 
-    def tendency(self, u: Tensor, t: Tensor) -> Tensor:
-        """source − ∇·flux."""
-        padded = [pad(u, dim, w, t) for dim, w in zip(self.dims, self.boundaries, strict=True)]
-        return self.padded_tendency(u, padded, t)
-
-    def padded_tendency(self, u: Tensor, padded: Sequence[Tensor], t: Tensor) -> Tensor:
-        """source − ∇·flux, given `u` with its ghost cells along each axis in turn."""
+    def tendency(self, u: Tensor, t: Tensor, padded: Sequence[Tensor] = ()) -> Tensor:
+        """source − ∇·flux. `padded` is `u` with other ghost cells than the walls', by axis."""
+        walls = zip(self.dims, self.boundaries, strict=True)
+        padded = padded or [pad(u, dim, pair, t) for dim, pair in walls]
         total = self.law.source(u, self.x, t)
         for axis, (dim, extended) in enumerate(zip(self.dims, padded, strict=True)):
             speed = _largest(self.law.wave_speed(extended, axis), self.dims)
@@ -79,9 +76,9 @@ class Discretisation:
         return total
 
     def strided_tendency(
-        self, u: Tensor, padded: Sequence[Tensor], t: Tensor, every: Sequence[slice]
+        self, u: Tensor, t: Tensor, padded: Sequence[Tensor], every: Sequence[slice]
     ) -> Tensor:
-        """`padded_tendency` at the cells `[..., *every]` alone, reconstructing only their faces."""
+        """`tendency` at the cells `[..., *every]` alone, reconstructing only their faces."""
         cells: tuple[EllipsisType | slice, ...] = (..., *every)
         total = (torch.zeros_like(u) + self.law.source(u, self.x, t))[cells]
         for axis, (dim, extended) in enumerate(zip(self.dims, padded, strict=True)):
@@ -113,7 +110,7 @@ def solve(
     law: BalanceLaw,
     grid: Grid,
     initial: Tensor,
-    times: Sequence[float] | np.ndarray,
+    times: Times,
     *,
     boundaries: Sequence[Walls | None] | None = None,
     cfl: float = 0.7,

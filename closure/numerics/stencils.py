@@ -3,6 +3,11 @@
 import numpy as np
 from scipy import sparse
 
+from closure.numerics.grid import Axis
+
+# A grid function is read between its points to sixth order.
+_SAMPLING_WIDTH = 6
+
 
 def divided_difference_weights(nodes: np.ndarray) -> np.ndarray:
     """Weights of unit norm along the last axis that annihilate all lower polynomials."""
@@ -35,11 +40,35 @@ def derivative_matrix(nodes: np.ndarray, width: int) -> sparse.csr_array:
     return banded(weights, columns, len(nodes))
 
 
-def interpolation_matrix(nodes: np.ndarray, points: np.ndarray, width: int) -> sparse.csr_array:
-    """Lagrange interpolation to each of `points` from the `width` nodes around it."""
+def lagrange(nodes: np.ndarray, points: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `width` nodes around each of `points`, and their weights; both (point, width)."""
     columns = _around(np.searchsorted(nodes, points), len(nodes), width)
     distances = points[:, None] - nodes[columns]
     hits = np.abs(distances) <= 1e-15 * (nodes[-1] - nodes[0])
     weights = divided_difference_weights(nodes[columns]) / np.where(hits, 1.0, distances)
     weights = np.where(hits.any(1, keepdims=True), hits, weights)
-    return banded(weights / weights.sum(1, keepdims=True), columns, len(nodes))
+    return columns, weights / weights.sum(1, keepdims=True)
+
+
+def interpolation_matrix(nodes: np.ndarray, points: np.ndarray, width: int) -> sparse.csr_array:
+    """Lagrange interpolation to each of `points` from the `width` nodes around it."""
+    columns, weights = lagrange(nodes, points, width)
+    return banded(weights, columns, len(nodes))
+
+
+def sampling_stencil(axis: Axis, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and weights of `lagrange` on `axis`; one of each, if all are grid points."""
+    where = (np.asarray(positions, dtype=float) - axis.points[0]) / axis.spacing
+    where, margin = (where % axis.cells, _SAMPLING_WIDTH) if axis.periodic else (where, 0)
+    nodes = np.arange(-margin, axis.cells + margin)
+    nearest = np.rint(where).clip(nodes[0], nodes[-1])
+    if np.abs(where - nearest).max() < 1e-11:
+        return nearest.astype(int)[:, None] % axis.cells, np.ones((len(where), 1))
+    columns, weights = lagrange(nodes, where, _SAMPLING_WIDTH)
+    return nodes[columns] % axis.cells, weights
+
+
+def sampling_matrix(axis: Axis, positions: np.ndarray) -> np.ndarray:
+    """The (position, cell) matrix that takes grid values to `positions`."""
+    cells, weights = sampling_stencil(axis, positions)
+    return banded(weights, cells, axis.cells).toarray()

@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -13,7 +14,8 @@ from closure.numerics.compilation import compile_function
 
 logger = logging.getLogger(__name__)
 
-RightHandSide = Callable[[Tensor, Tensor], Tensor]
+State = TypeVar("State", Tensor, np.ndarray)
+Times = Sequence[float] | np.ndarray
 # From the time and each run's step, to the state after it.
 Step = Callable[[Tensor, Tensor], Tensor]
 # From a system and its state, to the reciprocal of each run's longest stable step, and the step.
@@ -37,20 +39,13 @@ class System(Protocol):
         """The reciprocal of each run's longest stable step, broadcastable to `u`."""
 
 
-def _step(rhs: RightHandSide, start: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+def ssprk3_step(rhs: Callable[[State, Any], State], start: State, t: Any, dt: Any) -> State:
+    """One step of Shu and Osher's third-order scheme for du/dt = rhs(u, t)."""
     u = start
     for fraction, weight in _STAGES:
         # In increments, so that a run with dt = 0 keeps its state to the bit.
         u = start + weight * (u - start + dt * rhs(u, t + fraction * dt))
     return u
-
-
-def ssprk3_step(
-    rhs: RightHandSide, u: Tensor, t: Tensor | float, dt: Tensor | float, *, compiled: bool = False
-) -> Tensor:
-    """One step of Shu and Osher's third-order scheme for du/dt = rhs(u, t)."""
-    t, dt = (v if isinstance(v, Tensor) else u.new_full((), v) for v in (t, dt))
-    return (compile_function(_step) if compiled else _step)(rhs, u, t, dt)
 
 
 def per_run(u: Tensor, value: float) -> Tensor:
@@ -59,7 +54,7 @@ def per_run(u: Tensor, value: float) -> Tensor:
 
 
 def _ssprk3(system: System, u: Tensor) -> tuple[Tensor, Step]:
-    return system.step_rate(u), lambda t, dt: _step(system.tendency, u, t, dt)
+    return system.step_rate(u), partial(ssprk3_step, system.tendency, u)
 
 
 def _advance(
@@ -76,7 +71,7 @@ def _advance(
 def march(
     system: Any,
     u: Tensor,
-    times: Sequence[float] | np.ndarray,
+    times: Times,
     *,
     compiled: bool = False,
     scheme: Scheme = _ssprk3,
@@ -106,8 +101,6 @@ def march(
     ceiling = (_COLLAPSE * first_rate.clamp(min=_COLLAPSE / span)).clamp(max=most_steps / span)
     for begin, end in pairwise(map(float, times)):
         goal, remaining = per_run(u, end), per_run(u, end - begin)
-        unfinished = True
-        while unfinished:
+        while remaining.any():
             u, remaining = advance(scheme, system, u, goal, remaining, ceiling)
-            unfinished = bool(remaining.any())
         yield u

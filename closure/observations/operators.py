@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from closure.numerics.grid import Axis, Grid
-from closure.numerics.sampling import sampling_stencil
+from closure.numerics.stencils import sampling_stencil
 
 # With fewer sensors, halving a lift costs more than it saves.
 _FEWEST_TO_HALVE = 24

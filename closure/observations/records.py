@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from closure.numerics.norms import unmasked
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:
@@ -25,7 +27,7 @@ class Observations:
     source: str = "the sensors"
 
     def __post_init__(self) -> None:
-        _unmask(self)
+        object.__setattr__(self, "values", unmasked(self.values))
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,4 @@ class SensorRecord:
     frames: tuple[np.ndarray, ...] = ()
 
     def __post_init__(self) -> None:
-        _unmask(self)
-
-
-def _unmask(record: Observations | SensorRecord) -> None:
-    """What lies under a NumPy mask was not measured."""
-    if np.ma.isMaskedArray(record.values):
-        object.__setattr__(record, "values", np.ma.filled(record.values.astype(float), np.nan))
+        object.__setattr__(self, "values", unmasked(self.values))

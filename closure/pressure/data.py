@@ -7,6 +7,7 @@ import numpy as np
 
 from closure.errors import require
 from closure.numerics.grid import AXIS_NAMES
+from closure.numerics.norms import unmasked
 from closure.numerics.points import mesh
 from closure.observations.screening import find_fillers, find_wild
 
@@ -24,8 +25,7 @@ class Readings:
     values: np.ndarray
 
     def __post_init__(self) -> None:
-        if np.ma.isMaskedArray(self.values):
-            object.__setattr__(self, "values", np.ma.filled(self.values.astype(float), np.nan))
+        object.__setattr__(self, "values", unmasked(self.values))
 
     @cached_property
     def axes(self) -> tuple[np.ndarray, np.ndarray] | None:

@@ -3,7 +3,7 @@ import pytest
 
 from closure.numerics.grid import Axis
 from closure.numerics.norms import relative_l1
-from closure.numerics.sampling import sampling_matrix
+from closure.numerics.stencils import sampling_matrix
 
 
 def test_quintics_are_sampled_exactly_up_to_the_walls():

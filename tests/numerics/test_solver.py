@@ -189,7 +189,7 @@ def test_reconstructing_at_the_sensors_alone_gives_the_whole_grids_values(dimens
         u = torch.tensor(np.random.default_rng(0).uniform(1, 2, shape))
         model, t = Discretisation(law, grid), per_run(u, 0.0)
         padded = [pad(u, dim, pair, t) for dim, pair in zip(model.dims, walls, strict=True)]
-        whole = model.padded_tendency(u, padded, t)
+        whole = model.tendency(u, t, padded)
         torch.testing.assert_close(
-            model.strided_tendency(u, padded, t, every), whole[(..., *every)]
+            model.strided_tendency(u, t, padded, every), whole[(..., *every)]
         )

@@ -11,7 +11,7 @@ from closure.errors import require
 from closure.flows.equations.euler import TENSOR, Euler
 from closure.flows.problems.balance_law import BalanceLawProblem, checked_once
 from closure.generation.problem import Settings
-from closure.numerics.sampling import sampling_matrix
+from closure.numerics.stencils import sampling_matrix
 from closure.observations.conditioning import condition
 from closure.observations.interpolants import Spline
 from closure.observations.records import Observations

@@ -1,36 +1,21 @@
 """What a closure of the five-moment equations gives the solver."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any
 
 from torch import Tensor
 
 from closure.gas.cases.scored import ScoredGasModel
+from closure.gas.solvers.systems import GasSystem, Local, MomentSystem, NavierStokesSystem
 from closure.models.exportable import Export
-
-
-class Local(NamedTuple):
-    """The gas at some points, in any consistent units. It holds no velocity, so no closure can
-    depend on the frame.
-
-    Attributes:
-        theta: R T.
-        stress: P_xx − p.
-        rho_x, u_x, theta_x: the slopes along x.
-    """
-
-    rho: Tensor
-    theta: Tensor
-    stress: Tensor
-    heat_flux: Tensor
-    viscosity: Tensor
-    rho_x: Tensor
-    u_x: Tensor
-    theta_x: Tensor
 
 
 class GasModel(ScoredGasModel):
     """Equations of a monatomic gas that `solve_gas` solves."""
+
+    def system(self, *setting: Any) -> GasSystem:
+        """These equations on a grid, for the further arguments of `GasSystem`."""
+        return NavierStokesSystem(self, *setting)
 
 
 class MomentClosure(GasModel, ABC):
@@ -47,6 +32,9 @@ class MomentClosure(GasModel, ABC):
     @abstractmethod
     def relaxation(self, local: Local) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """ν_σ, ν_q, D_σ and D_q, none of them negative."""
+
+    def system(self, *setting: Any) -> GasSystem:
+        return MomentSystem(self, *setting)
 
     def export(self) -> Export:
         from closure.gas.export import gas_export

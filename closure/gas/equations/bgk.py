@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from closure.errors import require_at_least, require_positive
+from closure.gas.equations.conservation import Conservation, conserved
 from closure.numerics.grid import Axis
 from closure.numerics.hierarchy import Hierarchy, KnownMoments
 from closure.numerics.law import BalanceLaw
 
 CONSERVED = 3
+# The ratio of specific heats, with one degree of freedom.
+_GAMMA = 3.0
 
 
 def transport_row(k: int, w: Sequence[Any]) -> dict[int, Any]:
@@ -41,25 +42,6 @@ def transport_row(k: int, w: Sequence[Any]) -> dict[int, Any]:
     if k > CONSERVED:
         row[k - 1] = row.get(k - 1, 0.0) + theta
     return row | {k: u, k + 1: k + 1.0}
-
-
-class OneDimensionalGas(BalanceLaw):
-    """The Euler equations of a gas with one degree of freedom, whose γ is 3.
-
-    They leave out the heat flux 3 f3, which acts as the force −3 ∂x f3 on the energy.
-    """
-
-    components = ("rho", "rho_u", "energy")
-
-    def flux(self, u: Tensor, axis: int) -> Tensor:
-        rho, momentum, energy = u.unbind(1)
-        velocity = momentum / rho
-        return torch.stack([momentum, 2 * energy, velocity * (3 * energy - momentum * velocity)], 1)
-
-    def wave_speed(self, u: Tensor, axis: int) -> Tensor:
-        rho, momentum, energy = u.split(1, dim=1)
-        velocity = momentum / rho
-        return velocity.abs() + (3 * (2 * energy / rho - velocity.square())).abs().sqrt()
 
 
 @dataclass(frozen=True)
@@ -95,14 +77,14 @@ class HermiteHierarchy(Hierarchy):
 
     @classmethod
     def observed_law(cls, runs: Sequence[Self], axis: Axis, device: str) -> BalanceLaw:
-        return OneDimensionalGas()
+        # It leaves out the heat flux 3 f3, which acts as the force −3 ∂x f3 on the energy.
+        return Conservation(_GAMMA)
 
     def forced_gradients(self, force: np.ndarray) -> dict[int, np.ndarray]:
         return {CONSERVED: -force[:, 2] / 3}
 
     def to_state(self, moments: np.ndarray) -> np.ndarray:
-        rho, u, theta = moments.swapaxes(0, 1)
-        return np.stack([rho, rho * u, rho * (u**2 + theta) / 2], axis=1)
+        return conserved(moments, _GAMMA)
 
     def from_state(self, state: np.ndarray) -> np.ndarray:
         rho, momentum, energy = state.swapaxes(0, 1)

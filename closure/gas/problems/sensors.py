@@ -14,7 +14,7 @@ from rich.console import Console
 from closure.assimilation.recovered import evenly_chosen
 from closure.errors import require, require_at_least
 from closure.gas.closures.base import GasModel
-from closure.gas.gas import MOMENT_NAMES, Gas
+from closure.gas.gas import LARGEST_KNUDSEN, MOMENT_NAMES, Gas
 from closure.gas.recovery.by_closure import SPREADS, recover_by_closure
 from closure.gas.recovery.by_conservation import complete_record, recover_by_conservation
 from closure.gas.recovery.readings import OBSERVED, gas_readings, typical_state
@@ -50,8 +50,6 @@ _SLOTS = 256
 _BYTES_PER_READING = 2000
 # The uncompiled steps of a typical fit under a closure.
 _FIT_SECONDS = 100.0
-# Above this, the mean free path over the domain's length, no moment closure holds.
-_LARGEST_KNUDSEN = 2.0
 # A field with more error than this is too poor even to start a solve from.
 _USABLE_ERROR = 0.3
 
@@ -185,9 +183,8 @@ class GasSensors(Problem):
         found = self._recover(readings, settings)
         notes = [*readings.findings, *found.notes]
         rho, _, temperature = found.values[:, :3].mean((0, 2))
-        if (
-            knudsen := self.gas.mean_free_path(rho, temperature) / self.axis.length
-        ) > _LARGEST_KNUDSEN:
+        knudsen = self.gas.mean_free_path(rho, temperature) / self.axis.length
+        if knudsen > LARGEST_KNUDSEN:
             notes.append(
                 f"Warning: the Knudsen number is {knudsen:.2g}, beyond any moment closure. Check "
                 "the units of rho, x and problem.gas.viscosity."

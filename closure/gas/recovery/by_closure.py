@@ -13,7 +13,6 @@ from closure.gas.closures.base import GasModel
 from closure.gas.gas import MOMENT_NAMES, Gas
 from closure.gas.recovery.readings import OBSERVED, typical_state
 from closure.gas.recovery.recovered import RecoveredGas
-from closure.gas.solvers.solve import OPEN, gas_system, march_gas
 from closure.numerics.grid import Axis
 from closure.observations.checked import Checked
 from closure.outputs.console import status
@@ -50,10 +49,9 @@ class _Dynamics:
         units = torch.stack([ones, ones, gas["gas_constant"], ones, ones], 1)[..., None]
         fields = torch.cat([start, torch.zeros_like(start[:, :2])], 1) * units
         viscosity = gas["viscosity"] / (gas["gas_constant"] * gas["temperature"]) ** gas["exponent"]
-        ends = None if axis.periodic else OPEN
-        system = gas_system(self.model, fields, axis.spacing, viscosity, gas["exponent"], ends)
-        for frame in march_gas(system, fields, times, self.compiled):
-            frame = frame / units
+        system = self.model.system(axis, fields, viscosity, gas["exponent"])
+        for u in system.march(times, self.compiled):
+            frame = system.fields(u) / units
             yield torch.cat([frame, *torch.gradient(frame, spacing=axis.spacing, dim=2)], 1)
 
 

@@ -4,7 +4,7 @@ import copy
 import logging
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -12,68 +12,32 @@ import torch
 from torch import Tensor
 
 from closure.errors import require, require_one_of
-from closure.gas.closures.base import GasModel, MomentClosure
-from closure.gas.gas import MOMENT_NAMES, Gas
-from closure.gas.solvers.systems import End, GasSystem, MomentSystem, NavierStokesSystem
+from closure.gas.closures.base import GasModel
+from closure.gas.gas import LARGEST_KNUDSEN, MOMENT_NAMES, Gas
+from closure.gas.solvers.systems import End, GasSystem
 from closure.numerics.compilation import should_compile
 from closure.numerics.grid import Axis
-from closure.numerics.imex import imex, with_history
+from closure.numerics.norms import unmasked
 from closure.numerics.solver import check_cfl, check_times
-from closure.numerics.stepping import MOST_STEPS, march
+from closure.numerics.stepping import MOST_STEPS, Times
 
 logger = logging.getLogger(__name__)
 
-CFL = 0.7
-OPEN: tuple[End, End] = ("open", "open")
-# No model here is tested above a Knudsen number of 1; twice that earns a warning.
-_MAX_KNUDSEN = 2.0
 # What an eager step costs on one core: in all, and for each cell.
 _STEP_SECONDS, _CELL_SECONDS = 6e-3, 5e-6
 # The eager seconds asked of each kind of step so far: many short solves pay for compiling too.
 _ASKED: defaultdict[object, float] = defaultdict(float)
 
 
-def gas_system(
-    model: GasModel,
-    fields: Tensor,
-    spacing: Tensor | float,
-    viscosity: Tensor | float,
-    exponent: Tensor | float,
-    ends: tuple[End, End] | None,
-    cfl: float = CFL,
-) -> GasSystem:
-    """The equations of `model` for these starting fields (run, 5, cell), which hold θ = R T.
-
-    The spacing and the constants of μ = viscosity · θ^exponent are numbers, or one for each run.
-    Nothing is checked: this and `march_gas` are for fits, which solve many trials at once.
-    """
-
-    def of_each_run(value: Tensor | float) -> Tensor:
-        return (torch.zeros_like(fields[:, 0, 0]) + value)[:, None, None]
-
-    kind = MomentSystem if isinstance(model, MomentClosure) else NavierStokesSystem
-    spacing, viscosity, exponent = map(of_each_run, (spacing, viscosity, exponent))
-    return kind(model, fields, spacing, viscosity, exponent, ends, cfl)
-
-
-def march_gas(
-    system: GasSystem, fields: Tensor, times: Sequence[float] | np.ndarray, compiled: bool = False
-) -> Iterator[Tensor]:
-    """Yield the five fields at each of `times`. A run that fails holds NaN from then on."""
-    start = with_history(system.conserved(fields))
-    for state in march(system, start, times, compiled=compiled, scheme=imex):
-        yield system.fields(state.chunk(2, 1)[0])
-
-
 def solve_gas(
     model: GasModel,
     axis: Axis,
     state: Tensor | np.ndarray,
-    times: Sequence[float] | np.ndarray,
+    times: Times,
     gas: Gas = Gas(),  # noqa: B008
     *,
     ends: End | tuple[End, End] = "open",
-    cfl: float = CFL,
+    cfl: float = 0.7,
     compiled: bool | Literal["auto"] = "auto",
 ) -> Tensor:
     """Solve the planar flow of a monatomic gas, at Knudsen numbers from 0 to about 1.
@@ -123,10 +87,10 @@ def solve_gas(
     units = state.new_tensor([1, 1, gas.gas_constant, 1, 1])[:, None]
     fields, viscosity = state * units, gas.viscosity_at(1 / gas.gas_constant)
     sides = _checked_ends(ends, axis)
-    system = gas_system(model, fields, axis.spacing, viscosity, gas.exponent, sides, cfl)
-    compiling, verdict = should_compile(compiled, _eager_seconds(system, fields, times))
+    system = model.system(axis, fields, viscosity, gas.exponent, sides, cfl)
+    compiling, verdict = should_compile(compiled, _eager_seconds(system, sides, times))
     logger.info(verdict)
-    frames = torch.stack(list(march_gas(system, fields, times, compiling)), 1) / units
+    frames = torch.stack([system.fields(u) for u in system.march(times, compiling)], 1) / units
 
     failed = ~frames.isfinite().flatten(1).all(1)
     if failed.any():
@@ -142,11 +106,9 @@ def solve_gas(
 def _checked_state(state: Tensor | np.ndarray, axis: Axis, gas: Gas) -> Tensor:
     """All five fields, if they are those of a gas."""
     if not isinstance(state, Tensor):
-        state = torch.tensor(np.ma.filled(np.ma.asarray(state, dtype=float), np.nan))
+        state = torch.tensor(unmasked(np.ma.asarray(state, dtype=float)))
     require(
-        state.ndim == 3
-        and len(state) > 0
-        and state.shape[1:] in ((3, axis.cells), (5, axis.cells)),
+        state.shape[1:] in ((3, axis.cells), (5, axis.cells)) and len(state) > 0,
         f"The state has the shape {tuple(state.shape)}; give (run, 3 or 5, {axis.cells}): ρ, u, T "
         "and perhaps the stress and the heat flux.",
     )
@@ -170,7 +132,7 @@ def _checked_state(state: Tensor | np.ndarray, axis: Axis, gas: Gas) -> Tensor:
     return state
 
 
-def _checked_ends(ends: End | tuple[End, End], axis: Axis) -> tuple[End, End] | None:
+def _checked_ends(ends: End | tuple[End, End], axis: Axis) -> Sequence[End]:
     pair = tuple(ends) if isinstance(ends, tuple | list) else (ends, ends)
     require(len(pair) == 2, f"ends is {ends!r}; give one for both, or (lower, upper).")
     require(
@@ -185,14 +147,14 @@ def _checked_ends(ends: End | tuple[End, End], axis: Axis) -> tuple[End, End] | 
         not axis.periodic or "fixed" not in pair,
         "A periodic axis has no ends to fix. Pass Axis(..., periodic=False).",
     )
-    return None if axis.periodic else (pair[0], pair[1])
+    return pair
 
 
 def _warn_if_rarefied(state: Tensor, axis: Axis, gas: Gas) -> None:
     rho = state[:, 0].detach().mean(-1)
     temperature = (state[:, 0] * state[:, 2]).detach().mean(-1) / rho
     knudsen = gas.mean_free_path(rho, temperature).max().item() / axis.length
-    if knudsen > _MAX_KNUDSEN:
+    if knudsen > LARGEST_KNUDSEN:
         warnings.warn(
             f"The Knudsen number, the mean free path over the domain's length, is {knudsen:.3g}. "
             "That is far outside the training and the range of any moment closure, which ends near "
@@ -201,14 +163,14 @@ def _warn_if_rarefied(state: Tensor, axis: Axis, gas: Gas) -> None:
         )
 
 
-def _eager_seconds(system: GasSystem, fields: Tensor, times: Sequence[float] | np.ndarray) -> float:
+def _eager_seconds(system: GasSystem, ends: Sequence[End], times: Times) -> float:
     """What this solve would take uncompiled, and all earlier ones with the same step."""
-    tensors = fields, *system.model.parameters()
+    tensors = system.start, *system.model.parameters()
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         return 0.0  # gradients would go to Inductor, which takes minutes
-    rate, _ = imex(system, with_history(system.conserved(fields)))
-    counts = rate * float(times[-1] - times[0])
+    u = system.start
+    counts = system.step_rate(system.transport(u)) * float(times[-1] - times[0])
     steps = torch.where(counts <= MOST_STEPS, counts, 0).max().item()
-    step = type(system.model), system.ends, fields.shape, fields.device
-    _ASKED[step] += (steps + len(times)) * (_STEP_SECONDS + _CELL_SECONDS * fields[:, 0].numel())
+    step = type(system.model), system.walls and ends, u.shape, u.device
+    _ASKED[step] += (steps + len(times)) * (_STEP_SECONDS + _CELL_SECONDS * u[:, 0].numel())
     return _ASKED[step]

@@ -4,25 +4,48 @@ Fields are (run, 5, cell): ρ, u, θ = R T, the stress σ = P_xx − p and the h
 state is ρ, ρu, E = (ρu² + 3p)/2, and for five moments P = ρu² + P_xx and Q = u (E + P_xx) + q.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from closure.gas.closures.base import GasModel, Local, MomentClosure
-from closure.numerics.boundaries import Outflow, Reservoir, Walls, pad
+from closure.numerics.boundaries import Outflow, Reservoir, pad
 from closure.numerics.compilation import stored
-from closure.numerics.imex import Margin, Relaxed, Transport
+from closure.numerics.grid import Axis
+from closure.numerics.imex import Relaxed, StiffSystem, Transport
 from closure.numerics.tridiagonal import diffuse
 from closure.numerics.weno import GHOST_CELLS
+
+if TYPE_CHECKING:
+    from closure.gas.closures.base import GasModel, MomentClosure
 
 End = Literal["open", "fixed"]
 # The most that |q| / (p √θ) may be. Ahead of a shock it peaks at about the Mach number.
 MAX_SKEW = 20.0
 # Navier-Stokes's σ = −(4/3) μ ∂x u and q = −(15/4) μ ∂x θ.
 _VISCOUS, _CONDUCTIVE = 4 / 3, 15 / 4
+
+
+class Local(NamedTuple):
+    """The gas at some points, in any consistent units. It holds no velocity, so no closure can
+    depend on the frame.
+
+    Attributes:
+        theta: R T.
+        stress: P_xx − p.
+        rho_x, u_x, theta_x: the slopes along x.
+    """
+
+    rho: Tensor
+    theta: Tensor
+    stress: Tensor
+    heat_flux: Tensor
+    viscosity: Tensor
+    rho_x: Tensor
+    u_x: Tensor
+    theta_x: Tensor
 
 
 def _density(u: Sequence[Tensor]) -> Tensor:
@@ -49,74 +72,64 @@ def _mean(values: Tensor) -> Tensor:
     return 0.5 * (values[..., 1:] + values[..., :-1])
 
 
-class GasSystem(ABC):
-    """What both sets of equations share.
+class GasSystem(StiffSystem):
+    """What both sets of equations share. Nothing is checked, since fits solve many trials at once.
 
     Args:
         fields: at the start. They set the scales, and the reservoirs of fixed ends.
-        spacing, viscosity, exponent: (run, 1, 1); μ = viscosity · θ^exponent.
-        ends: None on a periodic axis.
-
-    Attributes:
-        outside: (run, component, 2), the reservoirs' states. It may be replaced between frames.
+        viscosity, exponent: numbers, or one for each run; μ = viscosity · θ^exponent.
+        ends: of a bounded axis.
     """
 
-    margins: Sequence[Margin] = (_density, _pressure)
+    margins = (_density, _pressure)
 
     def __init__(
         self,
-        model: GasModel,
+        model: "GasModel",
+        axis: Axis,
         fields: Tensor,
-        spacing: Tensor,
-        viscosity: Tensor,
-        exponent: Tensor,
-        ends: tuple[End, End] | None,
-        cfl: float,
+        viscosity: Tensor | float,
+        exponent: Tensor | float,
+        ends: Sequence[End] = ("open", "open"),
+        cfl: float = 0.7,
     ) -> None:
-        self.spacing, self.viscosity, self.exponent = spacing, viscosity, exponent
-        self.model, self.ends, self.cfl = model, ends, cfl
-        self.outside = self.conserved(fields[..., [0, -1]]).contiguous()
+        self.model, self.cfl, self.start = model, cfl, self.conserved(fields)
+        # As tensors, so that one compiled step serves any gas and any length.
+        self.spacing, self.viscosity, self.exponent = (
+            (torch.zeros_like(fields[:, 0, 0]) + value)[:, None, None]
+            for value in (axis.spacing, viscosity, exponent)
+        )
+        lower, upper = (
+            Reservoir(self.start[..., [cell]]) if end == "fixed" else Outflow()
+            for end, cell in zip(ends, (0, -1), strict=True)
+        )
+        self.walls = None if axis.periodic else (lower, upper)
         rho, velocity, theta = fields[:, :3].detach().split(1, 1)
         # The thermal speed that the run would have if it came to rest.
         mass = rho.mean(-1, keepdim=True)
         relative = velocity - (rho * velocity).mean(-1, keepdim=True) / mass
         thermal = ((rho * (theta + relative.square() / 3)).mean(-1, keepdim=True) / mass).sqrt()
-        powers = (1, 2, 3, 3, 4)[: self.outside.shape[1]]
+        powers = (1, 2, 3, 3, 4)[: self.start.shape[1]]
         self.scale = torch.cat([mass * thermal**power for power in powers], 1)
         # Nothing diffuses through the ends of a bounded axis.
         self.inner_faces = fields.new_ones(fields.shape[-1] + 1)
-        if ends:
-            self.inner_faces[0] = self.inner_faces[-1] = 0
+        self.inner_faces[0] = self.inner_faces[-1] = axis.periodic
 
-    @abstractmethod
     def conserved(self, fields: Tensor) -> Tensor:
         """The state that has these fields."""
+        rho, velocity, theta = fields[:, :3].split(1, 1)
+        return torch.cat([rho, rho * velocity, 0.5 * rho * (velocity.square() + 3 * theta)], 1)
 
     @abstractmethod
     def fields(self, u: Tensor) -> Tensor:
         """The five fields of a state."""
 
-    @abstractmethod
-    def transport(self, u: Tensor) -> Transport:
-        """The explicit part."""
-
-    @abstractmethod
-    def relax(self, u: Tensor, guess: Tensor, dt: Tensor) -> Relaxed:
-        """A backward Euler step of the stiff part."""
-
     def _padded(self, u: Tensor) -> Tensor:
-        walls: Walls | None = None
-        if self.ends:
-            lower, upper = (
-                Reservoir(state) if end == "fixed" else Outflow()
-                for end, state in zip(self.ends, self.outside.split(1, -1), strict=True)
-            )
-            walls = lower, upper
-        return pad(u, -1, walls, self.spacing)
+        return pad(u, -1, self.walls, self.spacing)
 
     def _extended(self, values: Tensor, cells: int = 1) -> Tensor:
         """`values` with more `cells` at each end, which repeat the last unless they wrap around."""
-        padded = pad(values, -1, (Outflow(), Outflow()) if self.ends else None, self.spacing)
+        padded = pad(values, -1, (Outflow(), Outflow()) if self.walls else None, self.spacing)
         return padded[..., GHOST_CELLS - cells : padded.shape[-1] - GHOST_CELLS + cells]
 
     def _slope(self, values: Tensor) -> Tensor:
@@ -138,14 +151,13 @@ def _safe_speed(
 class MomentSystem(GasSystem):
     """Transport is explicit; the relaxation and the diffusion of σ and q are implicit."""
 
-    model: MomentClosure
+    model: "MomentClosure"
 
     def conserved(self, fields: Tensor) -> Tensor:
         rho, velocity, theta, stress, heat_flux = fields.split(1, 1)
-        momentum, along = rho * velocity, rho * theta + stress
-        energy = 0.5 * (momentum * velocity + 3 * rho * theta)
-        fluxes = momentum * velocity + along, velocity * (energy + along) + heat_flux
-        return torch.cat([rho, momentum, energy, *fluxes], 1)
+        u, along = super().conserved(fields), rho * theta + stress
+        fluxes = u[:, 1:2] * velocity + along, velocity * (u[:, 2:] + along) + heat_flux
+        return torch.cat([u, *fluxes], 1)
 
     def fields(self, u: Tensor) -> Tensor:
         return torch.cat(self._fields(u), 1)
@@ -186,15 +198,11 @@ class MomentSystem(GasSystem):
 
         stress_source = _difference(stress_flow) - stress_rate * new_stress
         heat_source = _difference(heat_flow) - heat_rate * new_heat + work
-        sources = stress_source, velocity * stress_source + heat_source
+        sources = torch.zeros_like(u[:, :3]), stress_source, velocity * stress_source + heat_source
         new_stress, new_heat = _realisable(rho, theta, new_stress, new_heat)
         change = new_stress - stress
         higher = u[:, 3:4] + change, u[:, 4:] + velocity * change + (new_heat - heat_flux)
-        return Relaxed(
-            torch.cat([u[:, :3], *higher], 1),
-            0.0,
-            torch.cat([torch.zeros_like(u[:, :3]), *sources], 1),
-        )
+        return Relaxed(torch.cat([u[:, :3], *higher], 1), 0.0, torch.cat(sources, 1))
 
     def _conductance(self, diffusivity: Tensor) -> Tensor:
         """On the faces. The harmonic mean keeps a dense gas from flooding a thin one beside it."""
@@ -214,10 +222,6 @@ def _realisable(
 class NavierStokesSystem(GasSystem):
     """Euler's equations are explicit; viscosity and then conduction are implicit."""
 
-    def conserved(self, fields: Tensor) -> Tensor:
-        rho, velocity, theta = fields[:, :3].split(1, 1)
-        return torch.cat([rho, rho * velocity, 0.5 * rho * (velocity.square() + 3 * theta)], 1)
-
     def fields(self, u: Tensor) -> Tensor:
         rho, velocity, theta = _flow(u)
         viscosity = self._viscosity(theta)
@@ -230,12 +234,9 @@ class NavierStokesSystem(GasSystem):
         rho, velocity, theta = map(stored, _flow(u))
         momentum, pressure = u[:, 1:2], rho * theta
         fluxes = momentum, momentum * velocity + pressure, velocity * (u[:, 2:] + pressure)
-        return Transport(
-            u,
-            torch.cat(fluxes, 1),
-            velocity.abs() + (5 / 3 * theta).sqrt(),
-            _safe_speed(rho, velocity, theta, 0.0, torch.zeros_like(rho)),
-        )
+        speed = velocity.abs() + (5 / 3 * theta).sqrt()
+        safe_speed = _safe_speed(rho, velocity, theta, 0.0, torch.zeros_like(rho))
+        return Transport(u, torch.cat(fluxes, 1), speed, safe_speed)
 
     def relax(self, u: Tensor, guess: Tensor, dt: Tensor) -> Relaxed:
         rho, momentum, energy = u.split(1, 1)

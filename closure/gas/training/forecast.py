@@ -5,17 +5,14 @@ are nudged towards the readings, but only gently and over many mean free paths. 
 shock or a contact is left to the closure.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from closure.gas.closures.base import GasModel
-from closure.gas.solvers.solve import OPEN, gas_system
 from closure.numerics.grid import Axis
-from closure.numerics.imex import imex, with_history
-from closure.numerics.stepping import march
 
 # The nudging's reach, as a share of the domain.
 _REACH = 0.04
@@ -60,18 +57,13 @@ def forecast(model: GasModel, record: GasRecord, cells: int, rows: int, compiled
     distance -= distance.round() * axis.periodic
     kernel = like.new_tensor(np.exp(-0.5 * (distance / _REACH) ** 2))
 
-    ends = None if axis.periodic else OPEN
-    start = like.expand(rows, -1, -1)
-    system = gas_system(model, start, axis.spacing, record.viscosity, record.exponent, ends)
-    start = system.fields(_regridded(system.conserved(start), cells))
-    system = gas_system(model, start, spacing, record.viscosity, record.exponent, ends)
-    states = march(
-        system, with_history(system.conserved(start)), record.times, compiled=compiled, scheme=imex
-    )
+    system = model.system(axis, like.expand(rows, -1, -1), record.viscosity, record.exponent)
+    start = system.fields(_regridded(system.start, cells))
+    system = model.system(replace(axis, cells=cells), start, record.viscosity, record.exponent)
+    states = system.march(record.times, compiled)
     next(states)
     frames = []
-    for frame, state in enumerate(states, 1):
-        u = state.chunk(2, 1)[0]
+    for frame, u in enumerate(states, 1):
         fields = system.fields(u)
         frames.append(fields @ to_sensors)
         seen, noise = frames[-1][:, :3], record.noise[frame, :3]

@@ -17,7 +17,7 @@ from closure.evaluation.case import BenchmarkCase
 from closure.evaluation.scoring import Score
 from closure.models.closed_model import ClosedModel
 from closure.numerics.grid import Axis
-from closure.numerics.sampling import sampling_stencil
+from closure.numerics.stencils import sampling_stencil
 from closure.radiation.cases.baselines import filter_strengths, pn, released_keys, sn
 from closure.radiation.cases.figures import ensemble_figure
 from closure.radiation.closures.speeds import wave_speeds

@@ -13,8 +13,8 @@ from torch import Tensor
 from closure.errors import require, require_at_least
 from closure.numerics.grid import Axis
 from closure.numerics.law import BalanceLaw
-from closure.numerics.sampling import sampling_matrix
 from closure.numerics.solver import solve
+from closure.numerics.stencils import sampling_matrix
 from closure.radiation.kinetic.walls import Inflow, KineticBoundary, Wall
 
 Profile = ArrayLike | Callable[[np.ndarray], ArrayLike]

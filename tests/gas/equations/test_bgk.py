@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.interpolate import make_interp_spline
 
-from closure.gas.equations.bgk import HermiteHierarchy, OneDimensionalGas, transport_row
+from closure.gas.equations.bgk import HermiteHierarchy, transport_row
 from closure.gas.kinetic.bgk import random_flow, solve_bgk
 from closure.gas.kinetic.periodic_gas import PeriodicMoments
 from closure.numerics.grid import Axis
@@ -34,7 +34,7 @@ def test_the_force_on_the_euler_equations_is_the_gradient_of_f3(run):
     hierarchy = HermiteHierarchy(TAU)
     state = hierarchy.to_state(run.values[:, :3])
     np.testing.assert_allclose(hierarchy.from_state(state), run.values[:, :3], atol=1e-14)
-    flux = OneDimensionalGas().flux(torch.tensor(state), 0).numpy()
+    flux = HermiteHierarchy.observed_law([], AXIS, "cpu").flux(torch.tensor(state), 0).numpy()
     force = rate(state) + PeriodicMoments(AXIS, flux).gradients(AXIS.points)
     assert np.abs(force[:, :2]).max() < 1e-6
     assert (
@@ -43,6 +43,9 @@ def test_the_force_on_the_euler_equations_is_the_gradient_of_f3(run):
 
 
 def test_the_wave_speed_is_the_spectral_radius_of_the_flux_jacobian():
-    law, u = OneDimensionalGas(), torch.tensor([[[1.2], [-0.4], [0.9]]], dtype=torch.float64)
+    law, u = (
+        HermiteHierarchy.observed_law([], AXIS, "cpu"),
+        torch.tensor([[[1.2], [-0.4], [0.9]]], dtype=torch.float64),
+    )
     jacobian = torch.autograd.functional.jacobian(lambda u: law.flux(u, 0), u).reshape(3, 3)
     assert law.wave_speed(u, 0).item() == pytest.approx(torch.linalg.eigvals(jacobian).abs().max())
