@@ -8,7 +8,7 @@ import numpy as np
 
 from closure.store import open_store
 from closure.store.layout import Layout
-from closure.store.writer import exclusive_writer, write_runs
+from closure.store.writer import StoreWriter
 
 RUNS = 128
 # The default ensemble's four fields, and as many small variables as a smoother's store has.
@@ -22,11 +22,10 @@ LAYOUT = Layout(
 def measure(path: Path, version: int) -> str:
     run = {name: np.ones(LAYOUT.shape(name)) for name in LAYOUT.variables}
     clock = [time.process_time()]
-    with exclusive_writer(path) as writer:
-        writer.create(LAYOUT, RUNS, {"format_version": version})
-        for start in range(0, RUNS, 16):
-            write_runs(path, dict.fromkeys(range(start, start + 16), run))
-        writer.commit(dict.fromkeys(range(RUNS)))
+    writer = StoreWriter(path)
+    writer.reserve(LAYOUT, RUNS, {"format_version": version})
+    for start in range(0, RUNS, 16):
+        writer.add(dict.fromkeys(range(start, start + 16), run))
     clock.append(time.process_time())
     store = open_store(path)
     clock.append(time.process_time())

@@ -1,7 +1,7 @@
 """Computes one batch of runs, in this process or on a worker."""
 
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +16,7 @@ from closure.generation.problem import Problem, Settings
 from closure.generation.shots import on_frames
 from closure.numerics.devices import resolve_device
 from closure.observations.readers import Shot
-from closure.store.layout import Failure, Layout, Run, same_axis
+from closure.store.layout import Failure, Layout, Run
 from closure.store.schema import RUN_TIME
 
 # NumPy's LinAlgError is a ValueError, and so is SciPy's complaint about a non-finite array.
@@ -28,32 +28,15 @@ Outcomes = dict[int, Run]
 
 @dataclass(frozen=True)
 class Batch:
-    """Runs that are computed together, and those of them that the store still lacks."""
+    """Runs that are computed together, or the one run of a shot."""
 
     samples: range
-    wanted: tuple[int, ...]
     shot: Shot | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker gets the readings themselves: it may not see the file, which may hold more."""
-        if self.shot is None:
-            return vars(self)
-        readings = self.shot.read()
-        return {**vars(self), "shot": Shot(self.shot.name, partial(copy, readings))}
-
-
-def pending_batches(pending: np.ndarray, batch_size: int) -> list[Batch]:
-    """The batches that hold a run marked True in `pending`.
-
-    A batch is always computed whole, as an uninterrupted generation would compute it, because
-    a run's round-off can depend on its batch.
-    """
-    batches = []
-    for start in range(0, pending.size, batch_size):
-        samples = range(start, min(start + batch_size, pending.size))
-        if wanted := tuple(sample for sample in samples if pending[sample]):
-            batches.append(Batch(samples, wanted))
-    return batches
+        shot = self.shot and Shot(self.shot.name, partial(copy, self.shot.read()))
+        return {"samples": self.samples, "shot": shot}
 
 
 @dataclass(frozen=True)
@@ -76,14 +59,18 @@ class BatchJob:
             # NumPy's round-off depends on its thread count, which differs on a worker.
             with threadpool_limits(1, user_api="blas"):
                 if batch.shot:
-                    computed = [self._run_shot(batch.samples, batch.shot, settings)]
+                    runs = [self._run_shot(batch.samples, batch.shot, settings)]
                 else:
-                    computed = self._run(batch.samples, settings, self.layout)
+                    runs = self._run(batch.samples, settings, self.layout)
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
-            raise InputError(_memory_advice(len(batch.samples), settings.device)) from error
-        return {n: self._storable(computed[batch.samples.index(n)]) for n in batch.wanted}
+            remedy = "`batch_size` cannot go below 1: lower the resolution, or change `device`."
+            if (size := len(batch.samples)) > 1:
+                remedy = f"Run it again with batch_size={size // 2}; the finished runs are kept."
+            cause = f"Out of memory on {settings.device}, in a batch of {size}."
+            raise InputError(f"{cause} {remedy}") from error
+        return dict(zip(batch.samples, map(self._storable, runs), strict=True))
 
     def _run(self, samples: Sequence[int], settings: Settings, layout: Layout) -> list[Run]:
         try:
@@ -96,9 +83,15 @@ class BatchJob:
                 return [Failure(f"{type(error).__name__} in {place}: {error}")]
             # The exception does not say whose fault it was, so each run is tried alone.
             return [run for sample in samples for run in self._run([sample], settings, layout)]
-        for _, run in zip(samples, runs, strict=True):
-            if not isinstance(run, Failure):
-                self._require_shapes(run, layout)
+        expected = {name: layout.shape(name) for name in layout.variables}
+        expected |= dict.fromkeys(layout.texts, ())
+        for run in (run for run in runs if not isinstance(run, Failure)):
+            shapes = {name: tuple(np.shape(values)) for name, values in run.items()}
+            require(
+                shapes == expected,
+                f"{type(self.problem).__name__}.run returned the shapes {shapes}, but its layout "
+                f"declares {expected}. Make the two agree.",
+            )
         return runs
 
     def _run_shot(self, samples: Sequence[int], shot: Shot, settings: Settings) -> Run:
@@ -106,29 +99,14 @@ class BatchJob:
         try:
             settings = replace(settings, observations=shot.read(), shot=shot.name)
             own = self.problem.layout(settings)
-            for name, values in self.stored.coordinates.items():
-                require(
-                    name == "time" or same_axis(values, own.coordinates.get(name, np.empty(0))),
-                    f"Its coordinate {name} differs from the other shots'. Give it its own store.",
-                )
-            lacking = self.stored.variables.keys() - {RUN_TIME, *own.variables}
-            require(not lacking, f"It gives no {', '.join(lacking)}. Give it its own store.")
+            misfits = self.stored.misfits(own, but=("time", RUN_TIME))
+            require(not misfits, f"Give this shot its own store: {'; '.join(misfits)}.")
             [run] = self._run(samples, settings, own)
         except InputError as error:
             return Failure(str(error))
         if isinstance(run, Failure) or "time" not in own.coordinates:
             return run
         return on_frames(run, own, len(self.stored.coordinates["time"]))
-
-    def _require_shapes(self, run: Mapping[str, Any], layout: Layout) -> None:
-        shapes = {name: tuple(np.shape(values)) for name, values in run.items()}
-        expected = {name: layout.shape(name) for name in layout.variables}
-        expected |= dict.fromkeys(layout.texts, ())
-        require(
-            shapes == expected,
-            f"{type(self.problem).__name__}.run returned the shapes {shapes}, but its layout "
-            f"declares {expected}. Make the two agree.",
-        )
 
     def _storable(self, run: Run) -> Run:
         """What the store keeps of `run`, which fails if any of that is not finite."""
@@ -139,11 +117,3 @@ class BatchJob:
         if spoilt := [name for name in whole if not np.isfinite(kept[name]).all()]:
             return Failure(f"non-finite values in {', '.join(spoilt)}")
         return kept | {name: str(run[name]) for name in self.stored.texts if name in run}
-
-
-def _memory_advice(runs: int, device: str) -> str:
-    if runs > 1:
-        remedy = f"Run the command again with batch_size={runs // 2}; the finished runs are kept."
-    else:
-        remedy = "`batch_size` cannot go below 1: lower the resolution, or use another `device`."
-    return f"Out of memory on {device}, in a batch of {runs}. {remedy}"

@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -93,17 +93,30 @@ def generate(
     count = problem.default_samples if samples is None else samples
     batch_size = problem.default_batch_size if batch_size is None else batch_size
     require_at_least(1, samples=count, batch_size=batch_size)
-    _require_sane_counts({**describe(config), "samples": count})
+    for key, value in leaves({**describe(config), "samples": count}):
+        for number in value if isinstance(value, list) else [value]:
+            require(
+                not isinstance(number, int) or number <= MAX_COUNT or key.endswith("seed"),
+                f"{key} is {value}, over the size limit of {MAX_COUNT:,} for a count. Lower it.",
+            )
 
-    settings, survey, inputs = Settings(method, seed, device), None, input_digests(config)
-    source, readings = _read(problem, observations, columns, samples, out)
-    if isinstance(readings, Observations):
-        settings, count = replace(settings, observations=readings), 1
-        inputs["observations"] = digest_readings(readings)
-    elif readings:
-        require(samples is None, "Each shot is one run. Leave `samples` out.")
-        survey = Survey.of(readings, problem, settings, console)
-        settings, count, batch_size = survey.settings(settings), len(readings), 1
+    settings, inputs = Settings(method, seed, device), input_digests(config)
+    source = survey = None
+    if observations is None:
+        require(not columns, "`columns` renames the columns of a file; give observations=FILE.")
+    else:
+        one_run = f"samples is {samples}, but each sensor file or shot holds one run. Leave it out."
+        require(samples in (None, 1), one_run)
+        source, shots, is_unlabelled = _shots(problem, observations, columns)
+        if len(shots) == 1 and (is_unlabelled or _is_format_1(out)):
+            readings = replace(shots[0].read(), source=source)
+            settings = replace(settings, observations=readings)
+            inputs["observations"] = digest_readings(readings)
+        else:
+            require(samples is None, one_run)
+            survey, batch_size = Survey(shots, problem, settings, console), 1
+            settings = replace(settings, observations=survey.model.read(), shot=survey.model.name)
+        count = len(shots)
     settings = replace(settings, batch_size=min(batch_size, count))
     header = {
         "config": describe({**config, "observations": source, "columns": columns}),
@@ -129,40 +142,18 @@ def generate(
         ) from error
 
 
-def _require_sane_counts(config: Mapping[str, Any]) -> None:
-    for key, value in leaves(config):
-        for number in value if isinstance(value, list) else [value]:
-            require(
-                not isinstance(number, int) or number <= MAX_COUNT or key.endswith("seed"),
-                f"{key} is {value}, over the size limit of {MAX_COUNT:,} for a count. Lower it.",
-            )
-
-
-def _read(
-    problem: Problem,
-    source: Observations | Sources | None,
-    columns: Mapping[str, str] | None,
-    samples: int | None,
-    out: Path,
-) -> tuple[str | None, Observations | list[Shot] | None]:
-    """What to call `source`, and its one run's readings or else its shots, not yet read."""
-    if source is None:
-        require(not columns, "`columns` renames the columns of a file; give observations=FILE.")
-        return None, None
+def _shots(
+    problem: Problem, source: Observations | Sources, columns: Mapping[str, str] | None
+) -> tuple[str, list[Shot], bool]:
+    """What to call `source`, its shots, not yet read, and whether the first has no own name."""
     # Given the domain, the reader can name the row of a sensor that lies outside it.
     bounds = np.reshape(getattr(problem, "domain", ()), (-1, 2)).tolist()
     domain = bounds if len(bounds) == problem.dimensions() else None
-    require(
-        samples in (None, 1),
-        f"samples is {samples}, but each sensor file or shot holds one run. Leave `samples` out.",
-    )
-    name = source.source if isinstance(source, Observations) else describe_source(source)
     given = _as_dataset(source) if isinstance(source, Observations) else source
     shots = list_shots(given, problem.quantities(), problem.dimensions(), columns, domain)
-    is_unlabelled = shots[0].name == Path(describe_source(given)).name
-    if len(shots) == 1 and (is_unlabelled or _is_format_1(out)):
-        return name, replace(shots[0].read(), source=name)
-    return name, shots
+    name = describe_source(given)
+    own = source.source if isinstance(source, Observations) else name
+    return own, shots, shots[0].name == Path(name).name
 
 
 def _is_format_1(out: Path) -> bool:

@@ -1,8 +1,8 @@
 """Many shots in one store: what they share, and which run each one is."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -18,18 +18,17 @@ from closure.store.layout import Layout
 from closure.store.schema import REASON, RUN_TIME, SHOT, SHOT_DIGEST, STATUS, Status
 
 MAX_LISTED = 10
+GONE = "is no longer given"
 
 
 def digest_readings(readings: Observations) -> str:
     """A checksum of the readings, whatever file or format they came in."""
-    return digest_arrays(
-        readings.times, readings.positions, np.array(readings.names), readings.values
-    )
+    names = np.array(readings.names)
+    return digest_arrays(readings.times, readings.positions, names, readings.values)
 
 
-@dataclass(frozen=True)
 class Survey:
-    """What one reading of every shot found. The readings themselves are not kept.
+    """What one reading of every shot finds. The readings themselves are not kept.
 
     Attributes:
         shots: by name, in order.
@@ -37,52 +36,38 @@ class Survey:
         faults: why it does not accept each of the others.
         frames: how many each accepted shot would store.
         model: the longest shot of the commonest shape, which gives a new store its layout.
+
+    Raises:
+        InputError: no shot is of use.
     """
 
-    shots: Mapping[str, Shot]
-    digests: Mapping[str, str]
-    faults: Mapping[str, str]
-    frames: Mapping[str, int]
-    model: str
-
-    @classmethod
-    def of(
-        cls, shots: Sequence[Shot], problem: Problem, settings: Settings, console: Console
-    ) -> "Survey":
-        """Read each shot once. Raises `InputError` if none is of use."""
-        digests, faults, frames, shapes = {}, {}, {}, {}
-        for shot in track(shots, "Reading shots", console):
+    def __init__(
+        self, shots: Sequence[Shot], problem: Problem, settings: Settings, console: Console
+    ) -> None:
+        self.shots = {shot.name: shot for shot in shots}
+        self.digests, self.faults, self.frames, shapes = {}, {}, {}, {}
+        for name in track(self.shots, "Reading shots", console):
             try:
-                readings = shot.read()
-                layout = problem.layout(replace(settings, observations=readings, shot=shot.name))
+                readings = self.shots[name].read()
+                layout = problem.layout(replace(settings, observations=readings, shot=name))
             except InputError as error:
-                faults[shot.name] = str(error)
+                self.faults[name] = str(error)
                 continue
-            digests[shot.name] = digest_readings(readings)
-            frames[shot.name] = len(layout.coordinates.get("time", ()))
-            shapes[shot.name] = tuple(len(v) for k, v in layout.coordinates.items() if k != "time")
-        listing = [f"\n  {name}: {fault}" for name, fault in faults.items()][:MAX_LISTED]
-        require(bool(digests), f"No shot can be used:{''.join(listing)}")
+            sizes = {key: len(values) for key, values in layout.coordinates.items()}
+            self.digests[name], self.frames[name] = digest_readings(readings), sizes.pop("time", 0)
+            shapes[name] = tuple(sizes.values())
+        listing = [f"\n  {name}: {fault}" for name, fault in self.faults.items()][:MAX_LISTED]
+        require(bool(shapes), f"No shot can be used:{''.join(listing)}")
         counts = Counter(shapes.values())
-        model = max(frames, key=lambda name: (counts[shapes[name]], frames[name]))
-        return cls({shot.name: shot for shot in shots}, digests, faults, frames, model)
-
-    def settings(self, settings: Settings) -> Settings:
-        """`settings` for the `model` shot."""
-        return replace(settings, observations=self.shots[self.model].read(), shot=self.model)
-
-    def readings(self) -> Iterator[Observations]:
-        """Each accepted shot, read when it is reached."""
-        return (self.shots[name].read() for name in self.digests)
+        self.model = self.shots[max(shapes, key=lambda n: (counts[shapes[n]], self.frames[n]))]
 
     def changes(self, store: xr.Dataset) -> list[str]:
         """A line for each complete run whose shot has changed or gone."""
-        lines = []
-        for name, digest, status, _ in _recorded(store):
-            if status == Status.COMPLETE and digest != self.digests.get(name):
-                now = "has other readings now" if name in self.shots else "is no longer given"
-                lines.append(f"the shot {name} {now}")
-        return lines
+        return [
+            f"the shot {name} {'has other readings now' if name in self.shots else GONE}"
+            for name, digest, status, _ in _recorded(store)
+            if status == Status.COMPLETE and digest != self.digests.get(name)
+        ]
 
     def place(self, store: xr.Dataset | None) -> tuple[list[str], list[int]]:
         """The shot of each run, and the failed runs whose shots have changed since.
@@ -105,9 +90,8 @@ class Survey:
 def layout_of_shots(layout: Layout) -> Layout:
     """One shot's `layout`, with room for each run's name and own times."""
     times = {RUN_TIME: ("time",)} if "time" in layout.coordinates else {}
-    return replace(
-        layout, variables={**layout.variables, **times}, texts=(*layout.texts, SHOT, SHOT_DIGEST)
-    )
+    texts = (*layout.texts, SHOT, SHOT_DIGEST)
+    return replace(layout, variables={**layout.variables, **times}, texts=texts)
 
 
 def on_frames(run: Mapping[str, np.ndarray], own: Layout, frames: int) -> dict[str, np.ndarray]:
@@ -125,9 +109,5 @@ def on_frames(run: Mapping[str, np.ndarray], own: Layout, frames: int) -> dict[s
 
 
 def _recorded(store: xr.Dataset) -> list[tuple[str, str, int, str]]:
-    return list(
-        zip(
-            *(store[key].values.tolist() for key in (SHOT, SHOT_DIGEST, STATUS, REASON)),
-            strict=True,
-        )
-    )
+    columns = (store[key].values.tolist() for key in (SHOT, SHOT_DIGEST, STATUS, REASON))
+    return list(zip(*columns, strict=True))

@@ -1,11 +1,12 @@
 """What a store holds, and what one run contributes to it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,18 @@ class Layout:
         """The size of one run, in memory and on disk."""
         return 8 * sum(math.prod(self.shape(variable)) for variable in self.variables)
 
+    def misfits(self, own: "Layout", but: Collection[str] = ()) -> list[str]:
+        """Why runs of the layout `own` do not fit a store of this one, the names `but` apart."""
+        return [
+            f"the coordinate {name} differs from the store's"
+            for name, values in self.coordinates.items()
+            if name not in but and not _same_axis(values, own.coordinates.get(name, []))
+        ] + [
+            f"the store's {name}({', '.join(dimensions)}) is not given"
+            for name, dimensions in self.variables.items()
+            if name not in but and tuple(own.variables.get(name, "?")) != tuple(dimensions)
+        ]
+
 
 @dataclass(frozen=True)
 class Failure:
@@ -47,7 +60,7 @@ Run = Mapping[str, Any] | Failure
 """An array for each of a layout's `variables`, and a str for each of its `texts`."""
 
 
-def same_axis(stored: np.ndarray, asked: np.ndarray) -> bool:
+def _same_axis(stored: ArrayLike, asked: ArrayLike) -> bool:
     """Whether two coordinates agree to round-off."""
     stored, asked = np.asarray(stored), np.asarray(asked)
     if stored.shape == asked.shape and stored.dtype.kind == asked.dtype.kind == "f":

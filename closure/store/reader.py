@@ -26,9 +26,9 @@ from closure.store.schema import (
 
 # Codecs that only transform bytes. Others, such as pickle, can run code while decoding.
 SAFE_CODECS = {"bytes", "crc32c", "vlen-utf8", "transpose", "zstd", "gzip", "blosc"}
-SHARDING = "sharding_indexed"
 # What zarr, its codecs and xarray raise on files that are not what they should be.
 DECODING_ERRORS = (ValueError, TypeError, LookupError, AttributeError, RuntimeError, OSError)
+_AGAIN = "Run the command that generated it again"
 
 
 def open_store(path: str | Path, *, verify: bool = True, partial: bool = False) -> xr.Dataset:
@@ -42,11 +42,16 @@ def open_store(path: str | Path, *, verify: bool = True, partial: bool = False) 
         InputError: the store is absent, incomplete, damaged or of a newer format.
     """
     path = Path(path)
-    _check_version(path, read_header(path).get("format_version"))
+    version = read_header(path).get("format_version")
+    if type(version) is not int or version < 1:
+        raise _damaged(path, f"its format_version is {version!r}")
+    require(
+        version <= FORMAT_VERSION,
+        f"The store {path} has format version {version}, newer than the version "
+        f"{FORMAT_VERSION} that this release reads. Upgrade {FORMAT}.",
+    )
     try:
         store = _open_checked(path)
-    except InputError:
-        raise
     except DECODING_ERRORS as error:
         raise _damaged(path, f"its metadata cannot be read ({error})") from error
     status = store[STATUS].values
@@ -54,14 +59,11 @@ def open_store(path: str | Path, *, verify: bool = True, partial: bool = False) 
     require(
         partial or not pending,
         f"The store {path} is incomplete: {pending} of {status.size} runs are not yet written. "
-        "Run the command that generated it again, to resume.",
+        f"{_AGAIN}, to resume.",
     )
-    if verify and (damage := damaged_runs(path, status)):
-        raise InputError(
-            f"The store {path} is damaged: {summarise_damage(damage)}. "
-            "Run the command that generated it again, to recompute what is lost."
-        )
-    return store
+    if verify and (damage := damaged_runs(path, status)[1]):
+        raise _damaged(path, damage, f"{_AGAIN}, to recompute what is lost.")
+    return store if "sample" in store.coords else store.assign_coords(sample=np.arange(status.size))
 
 
 def complete_runs(store: xr.Dataset) -> xr.Dataset:
@@ -99,10 +101,9 @@ def to_netcdf(store: xr.Dataset, file: str | Path) -> None:
         name: value if type(value) in (str, int, float) else json.dumps(value)
         for name, value in store.attrs.items()
     }
-    texts = [name for name, values in copy.coords.items() if values.dtype.kind == "T"]
-    copy = copy.assign_coords(
-        {name: copy[name].variable.compute().astype(object) for name in texts}
-    )
+    for name, values in store.coords.items():
+        if values.dtype.kind == "T":
+            copy.coords[name] = values.dims, values.values.astype(object)
     file = local_path(file)
     copy.to_netcdf(partial := file.with_name(file.name + PARTIAL), engine="h5netcdf")
     partial.replace(file)
@@ -117,68 +118,44 @@ def read_header(path: Path) -> dict[str, Any]:
     )
     foreign = f"{path} is not a store written by {FORMAT}. Name another path."
     if not (path / METADATA).is_file():
-        require(
-            not any(path.glob(f"{UNFINISHED}*")),
-            f"The store {path} is incomplete. Run the command that generated it again, to resume.",
-        )
+        replacing = any(path.glob(f"{UNFINISHED}*"))
+        require(not replacing, f"The store {path} is incomplete. {_AGAIN}, to resume.")
         require((path / STATUS / METADATA).is_file(), foreign)
-        raise _damaged(path, f"its {METADATA} is missing", "Delete it and generate it again.")
     try:
         attributes = dict(json.loads((path / METADATA).read_bytes()).get("attributes", {}))
     except DECODING_ERRORS as error:
-        raise _damaged(
-            path, f"its {METADATA} cannot be read", "Delete it and generate it again."
-        ) from error
+        fault = f"its {METADATA} is missing or cannot be read"
+        raise _damaged(path, fault, "Delete it and generate it again.") from error
     require(attributes.get("format") == FORMAT, foreign)
     return attributes
 
 
-def damaged_runs(path: Path, status: np.ndarray) -> dict[int, str]:
-    """What is wrong with each complete run that has a missing or corrupt chunk."""
+def damaged_runs(path: Path, status: np.ndarray) -> tuple[list[int], str]:
+    """The complete runs with a missing or corrupt chunk, and the first fault in words, if any."""
     damage: dict[int, str] = {}
     complete = np.flatnonzero(status == Status.COMPLETE).tolist()
     for name, array in _arrays(path).items():
-        if array.dtype.kind != "f" or _dimensions(array)[:1] != ("sample",):
-            continue
-        find = shards.faults if shards.is_packed(array) else _faults
-        for sample, fault in find(path / name, array, complete):
-            damage.setdefault(sample, f"a chunk of {name} is {fault}")
-    return damage
-
-
-def summarise_damage(damage: dict[int, str]) -> str:
-    """The first fault that `damaged_runs` found, and how many runs are affected."""
-    first = min(damage)
+        if array.dtype.kind == "f" and _dimensions(array)[:1] == ("sample",):
+            find = shards.faults if shards.is_packed(array) else _faults
+            for sample, fault in find(path / name, array, complete):
+                damage.setdefault(sample, f"in run {sample}, a chunk of {name} is {fault}")
     others = f", and {len(damage) - 1} more runs are affected" if len(damage) > 1 else ""
-    return f"in run {first}, {damage[first]}{others}"
-
-
-def _check_version(path: Path, version: Any) -> None:
-    if type(version) is not int or version < 1:
-        raise _damaged(path, f"its format_version is {version!r}")
-    require(
-        version <= FORMAT_VERSION,
-        f"The store {path} has format version {version}, newer than the version "
-        f"{FORMAT_VERSION} that this release reads. Upgrade {FORMAT}.",
-    )
+    return list(damage), damage[min(damage)] + others if damage else ""
 
 
 def _open_checked(path: Path) -> xr.Dataset:
     for name, array in _arrays(path).items():
         own_metadata = json.loads((path / name / METADATA).read_bytes())
         codecs = [*own_metadata["codecs"], *array.metadata.to_dict()["codecs"]]  # type: ignore[misc]
-        if unsafe := set(_codec_names(codecs)) - SAFE_CODECS:
-            raise _damaged(path, f"{name} uses the codec {min(unsafe)}, which is never run")
-        is_axis = _dimensions(array) == (name,) and name != "sample"
-        if is_axis and array.size > 1 and not array.nchunks_initialized:
-            raise _damaged(path, f"the coordinate {name} is missing")
+        for codec in _codec_names(codecs):
+            require(codec in SAFE_CODECS, f"{name} uses the codec {codec}, which is never run")
+        if _dimensions(array) == (name,) and name != "sample" and array.size > 1:
+            require(array.nchunks_initialized > 0, f"the coordinate {name} is missing")
     store = xr.open_dataset(path, engine="zarr", zarr_format=3, chunks=None, cache=False)
-    status = store[STATUS].load().values
-    if not np.isin(status, list(Status)).all():
-        raise _damaged(path, "its status holds values other than 0, 1 and 2")
-    for coordinate in store.coords.values():
-        coordinate.load()
-    return store if "sample" in store.coords else store.assign_coords(sample=np.arange(status.size))
+    for values in (store[STATUS], *store.coords.values()):
+        values.load()
+    require(np.isin(store[STATUS], list(Status)).all(), "its status is not always 0, 1 or 2")
+    return store
 
 
 def _arrays(path: Path) -> dict[str, zarr.Array]:
@@ -191,7 +168,7 @@ def _dimensions(array: zarr.Array) -> tuple[str, ...]:
 
 def _codec_names(codecs: Iterable[Any]) -> Iterator[str]:
     for codec in codecs:
-        if codec["name"] == SHARDING:
+        if codec["name"] == "sharding_indexed":
             inner = codec["configuration"]
             yield from _codec_names([*inner["codecs"], *inner["index_codecs"]])
         else:
@@ -207,10 +184,8 @@ def _faults(folder: Path, array: zarr.Array, samples: list[int]) -> Iterator[tup
         try:
             values = np.asarray(array.oindex[np.array(block)])
         except DECODING_ERRORS:
-            if len(block) == 1:
-                yield block[0], "corrupt"
-            else:
-                yield from (fault for n in block for fault in _faults(folder, array, [n]))
+            for n in block:
+                yield from _faults(folder, array, [n]) if len(block) > 1 else [(n, "corrupt")]
             continue
         for sample, run in zip(block, values, strict=True):
             if any(np.isnan(piece).all() for piece in shards.pieces(array, run)):

@@ -58,25 +58,13 @@ def skeleton(layout: Layout, samples: int, attributes: Mapping[str, Any]) -> dic
 
     for name, coordinate in layout.coordinates.items():
         values = np.asarray(coordinate)
-        shape = values.shape
-        add(
-            name,
-            (name,),
-            shape=shape,
-            chunks=shape,
-            dtype=str if values.dtype.kind in "UOT" else values.dtype,
-            config={"write_empty_chunks": True},
-        )[:] = values
+        dtype = str if values.dtype.kind in "UOT" else values.dtype
+        whole = {"chunks": values.shape, "config": {"write_empty_chunks": True}}
+        add(name, (name,), shape=values.shape, dtype=dtype, **whole)[:] = values
     for name, dimensions in layout.variables.items():
         shape = layout.shape(name)
-        add(
-            name,
-            ("sample", *dimensions),
-            shape=(samples, *shape),
-            dtype="float64",
-            fill_value=np.nan,
-            **_encoding(shape, header["format_version"]),
-        )
+        encoding = {"fill_value": np.nan, **_encoding(shape, header["format_version"])}
+        add(name, ("sample", *dimensions), shape=(samples, *shape), dtype="float64", **encoding)
     per_run = {"shape": (samples,), "chunks": (RUNS_PER_STATUS_CHUNK,)}
     meanings = {"flag_values": [0, 1, 2], "flag_meanings": "pending complete failed"}
     add(STATUS, ("sample",), dtype="int8", fill_value=0, attributes=meanings, **per_run)
@@ -91,7 +79,9 @@ def skeleton(layout: Layout, samples: int, attributes: Mapping[str, Any]) -> dic
 
 
 def _encoding(shape: tuple[int, ...], version: int) -> dict[str, Any]:
-    chunk = _run_chunks(shape)
+    """One chunk per run, split evenly along the first dimension when that is too large."""
+    pieces = math.ceil(8 * math.prod(shape) / CHUNK_BYTES)
+    chunk = (math.ceil(shape[0] / pieces), *shape[1:]) if shape else ()
     if version == 1:
         return {"chunks": (1, *chunk)}
     packing = ShardingCodec(
@@ -107,11 +97,3 @@ def _encoding(shape: tuple[int, ...], version: int) -> dict[str, Any]:
         "compressors": None,
         "chunk_key_encoding": {"name": "default", "separator": "."},
     }
-
-
-def _run_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """One chunk per run, split evenly along the first dimension when that is too large."""
-    if not shape:
-        return ()
-    pieces = math.ceil(8 * math.prod(shape) / CHUNK_BYTES)
-    return (math.ceil(shape[0] / pieces), *shape[1:])

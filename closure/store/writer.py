@@ -6,8 +6,7 @@ writes, since two writers on one shard lose data.
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,11 @@ import zarr
 
 from closure.outputs.files import PARTIAL, write_atomically
 from closure.outputs.folder import UNFINISHED
-from closure.outputs.locking import locked, require_lock_kept
+from closure.outputs.locking import require_lock_kept
 from closure.store import shards
 from closure.store.layout import Failure, Layout, Run
-from closure.store.schema import REASON, STATUS, Status, skeleton
+from closure.store.reader import damaged_runs, open_store
+from closure.store.schema import METADATA, REASON, STATUS, Status, skeleton
 
 
 class StoreWriter:
@@ -31,17 +31,22 @@ class StoreWriter:
         self._staging = beside(path.parent if path.name == UNFINISHED else path, "creating")
         shutil.rmtree(self._staging, ignore_errors=True)
 
-    def create(self, layout: Layout, samples: int, attributes: Mapping[str, Any]) -> None:
-        """Put an empty store at the path, where there is nothing or an empty folder."""
-        _write_files(self._staging, skeleton(layout, samples, attributes))
-        self.path.parent.mkdir(exist_ok=True)
-        if self.path.exists():
-            self.path.rmdir()
-        self._staging.rename(self.path)
+    @property
+    def begun(self) -> bool:
+        """Whether there is a store, and not just nothing or an empty folder."""
+        return (self.path / METADATA).exists()
 
-    def extend(self, layout: Layout, samples: int, attributes: Mapping[str, Any]) -> None:
-        """Give the store room for `samples` runs. Files that are already right stay untouched."""
-        _write_files(self.path, skeleton(layout, samples, attributes))
+    def reserve(self, layout: Layout, samples: int, attributes: Mapping[str, Any]) -> None:
+        """Create or extend the store for `samples` runs. Files that are right stay untouched."""
+        folder = self.path if self.begun else self._staging
+        for key, content in skeleton(layout, samples, attributes).items():
+            if not (file := folder / key).is_file() or file.read_bytes() != content:
+                write_atomically(file, content)
+        if folder != self.path:
+            self.path.parent.mkdir(exist_ok=True)
+            if self.path.exists():
+                self.path.rmdir()
+            folder.rename(self.path)
 
     def discard(self) -> None:
         """Delete the store."""
@@ -52,24 +57,18 @@ class StoreWriter:
     def add(self, runs: Mapping[int, Run]) -> None:
         """Write the numbered runs, and then mark each failed or complete."""
         complete = {n: run for n, run in runs.items() if not isinstance(run, Failure)}
-        write_runs(self.path, complete)
-        outcomes: dict[int, str | Mapping[str, str]] = {
-            n: run.reason if isinstance(run, Failure) else _texts(run) for n, run in runs.items()
-        }
-        self.commit(outcomes)
-
-    def commit(self, outcomes: Mapping[int, str | Mapping[str, str] | None]) -> None:
-        """Mark each numbered run failed (given its reason) or complete (its texts, or None)."""
-        statuses = {}
-        texts: dict[str, dict[int, str]] = {}
-        for sample, outcome in outcomes.items():
-            statuses[sample] = Status.FAILED if isinstance(outcome, str) else Status.COMPLETE
-            own = {REASON: outcome} if isinstance(outcome, str) else {REASON: "", **(outcome or {})}
-            for name, text in own.items():
-                texts.setdefault(name, {})[sample] = text
-        for name, values in texts.items():
-            self.assign(name, values)
-        self.assign(STATUS, statuses)
+        for name, array in zarr.open_group(self.path, mode="r+", zarr_format=3).arrays():
+            require_lock_kept(self.path)
+            values = {n: run[name] for n, run in complete.items() if name in run}
+            if shards.is_packed(array):
+                for sample, run in values.items():
+                    shards.write_run(self.path / name, array, sample, np.asarray(run))
+            elif values and array.dtype.kind == "f":
+                array.oindex[np.array(list(values))] = np.array(list(values.values()), float)
+            else:
+                self.assign(name, values)
+        self.assign(REASON, {n: getattr(run, "reason", "") for n, run in runs.items()})
+        self.assign(STATUS, {n: Status.COMPLETE if n in complete else Status.FAILED for n in runs})
 
     def assign(self, name: str, values: Mapping[int, Any]) -> None:
         """Set the status, or one of the texts, of the numbered runs."""
@@ -83,6 +82,13 @@ class StoreWriter:
         if (new := [values.get(n, value) for n, value in enumerate(old, span.start)]) != old:
             array[span] = np.array(new, dtype=array.dtype)
 
+    def verify(self) -> str:
+        """Read back each complete run, make the damaged ones pending again, and name any damage."""
+        status = open_store(self.path, verify=False, partial=True)[STATUS].values
+        runs, damage = damaged_runs(self.path, status)
+        self.assign(STATUS, dict.fromkeys(runs, Status.PENDING))
+        return damage
+
     def remove_partial_files(self) -> None:
         """Delete the unfinished files that a killed process left."""
         require_lock_kept(self.path)
@@ -90,41 +96,7 @@ class StoreWriter:
             file.unlink(missing_ok=True)
 
 
-@contextmanager
-def exclusive_writer(path: Path) -> Iterator[StoreWriter]:
-    """Lock the store at `path`, which need not exist, to write it by hand."""
-    path = Path(os.path.realpath(path))
-    with locked(beside(path, "lock"), path):
-        writer = StoreWriter(path)
-        yield writer
-        writer.remove_partial_files()
-
-
-def write_runs(path: Path, runs: Mapping[int, Mapping[str, np.ndarray]]) -> None:
-    """Write the chunks of the numbered runs. They count once `StoreWriter.commit` marks them."""
-    for name, array in zarr.open_group(path, mode="r+", zarr_format=3).arrays():
-        require_lock_kept(path)
-        values = {n: np.asarray(run[name]) for n, run in runs.items() if name in run}
-        if shards.is_packed(array):
-            for sample, run in values.items():
-                shards.write_run(path / name, array, sample, run)
-        elif values and array.dtype.kind == "f":
-            rows = np.array(list(values))
-            array.oindex[rows] = np.stack(list(values.values())).astype(array.dtype)
-
-
 def beside(path: Path, role: str) -> Path:
     """A hidden neighbour of the store at `path`, under every name that links give the store."""
     path = Path(os.path.realpath(path))
     return path.with_name(f".{path.name}.{role}")
-
-
-def _texts(run: Mapping[str, Any]) -> dict[str, str]:
-    return {name: value for name, value in run.items() if isinstance(value, str)}
-
-
-def _write_files(folder: Path, files: Mapping[str, bytes]) -> None:
-    for key, content in files.items():
-        file = folder / key
-        if not file.is_file() or file.read_bytes() != content:
-            write_atomically(file, content)

@@ -18,8 +18,7 @@ from closure.generation.driver import generate
 from closure.generation.problem import Method
 from closure.observations.readers import read_observations
 from closure.store import open_store
-from closure.store.writer import exclusive_writer
-from tests.generation.toy import Toy, contents, quietly
+from tests.generation.toy import Toy, another_writer, contents, quietly
 
 
 @pytest.fixture
@@ -128,7 +127,7 @@ def test_readings_count_by_content_not_by_source(out, tmp_path):
 def test_a_second_writer_is_refused_under_any_name(out, tmp_path):
     quietly(Toy(), out)
     (tmp_path / "alias.zarr").symlink_to(out)
-    with exclusive_writer(out):
+    with another_writer(out):
         for name in (out, tmp_path / "alias.zarr"):
             with pytest.raises(InputError, match="Another process is writing"):
                 quietly(Toy(), name, overwrite=True)

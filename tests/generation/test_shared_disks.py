@@ -10,8 +10,7 @@ from closure.outputs import locking
 from closure.outputs.files import write_json
 from closure.outputs.folder import Results, output_folder
 from closure.store import open_store, shards
-from closure.store.writer import exclusive_writer
-from tests.generation.toy import Toy, contents, quietly
+from tests.generation.toy import Toy, another_writer, contents, quietly
 
 fcntl = pytest.importorskip("fcntl")
 
@@ -48,7 +47,7 @@ def test_workers_leave_all_writing_to_the_command(out, tmp_path, monkeypatch):
 
 def test_a_second_command_is_refused(out, monkeypatch):
     monkeypatch.setattr(locking, "LEASE_SECONDS", 1.5)
-    with exclusive_writer(out), pytest.raises(InputError, match="Another process is writing"):
+    with another_writer(out), pytest.raises(InputError, match="Another process is writing"):
         quietly(Toy(), out)
 
 

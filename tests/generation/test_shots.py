@@ -126,7 +126,7 @@ def test_a_bad_shot_fails_alone_until_it_is_mended(shots, out):
 
 
 def test_a_worker_needs_no_access_to_a_shots_file(shots):
-    sent = pickle.dumps(Batch(range(1), (0,), list_shots(shots, ["u"])[0]))
+    sent = pickle.dumps(Batch(range(1), list_shots(shots, ["u"])[0]))
     (shots / "s9.csv").unlink()
     assert pickle.loads(sent).shot.read().times.tolist() == [5, 7]
 

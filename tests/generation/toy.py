@@ -12,7 +12,9 @@ from rich.console import Console
 from closure.errors import InputError, require_positive
 from closure.generation.driver import generate
 from closure.generation.problem import Problem
+from closure.outputs.locking import locked
 from closure.store.layout import Failure, Layout
+from closure.store.writer import beside
 
 YAML = """\
 _target_: tests.generation.toy.Toy
@@ -91,6 +93,10 @@ class Toy(Problem):
 
 def quietly(problem, out, **options):
     return generate(problem, out, console=Console(quiet=True), **options)
+
+
+def another_writer(out):
+    return locked(beside(out, "lock"), out)
 
 
 def contents(folder):

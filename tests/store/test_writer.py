@@ -7,9 +7,9 @@ import zarr
 
 from closure.errors import InputError
 from closure.store import open_store, schema, to_netcdf
-from closure.store.layout import Layout
-from closure.store.writer import exclusive_writer, write_runs
-from tests.generation.toy import contents
+from closure.store.layout import Failure, Layout
+from closure.store.writer import StoreWriter
+from tests.generation.toy import Toy, contents, quietly
 
 LAYOUT = Layout(
     {"time": np.arange(5.0), "component": np.array(["rho", "ρu"]), "x": np.arange(4) / 4},
@@ -19,10 +19,9 @@ STATE = np.arange(40.0).reshape(5, 2, 4)
 
 
 def write(path, state=STATE):
-    with exclusive_writer(path) as writer:
-        writer.create(LAYOUT, 2, {"seed": 3})
-        write_runs(path, {1: {"state": state}})
-        writer.commit({0: "diverged", 1: None})
+    writer = StoreWriter(path)
+    writer.reserve(LAYOUT, 2, {"seed": 3})
+    writer.add({0: Failure("diverged"), 1: {"state": state}})
     return path
 
 
@@ -52,7 +51,7 @@ def test_a_large_run_is_split_in_time_and_every_piece_is_checked(tmp_path, monke
 def test_an_empty_folder_or_a_link_to_one_can_take_a_store(tmp_path):
     (tmp_path / "scratch").mkdir()
     (tmp_path / "link").symlink_to(tmp_path / "scratch")
-    write(tmp_path / "link")
+    quietly(Toy(), tmp_path / "link", samples=2)
     assert (tmp_path / "link").is_symlink()
     assert open_store(tmp_path / "scratch").sizes["sample"] == 2
 
@@ -61,11 +60,9 @@ def test_a_store_takes_less_than_one_file_for_each_run(tmp_path):
     layout = Layout({"x": np.arange(2.0)}, {f"v{n}": ("x",) for n in range(30)})
     counts = []
     for samples in (64, 192):
-        with exclusive_writer(path := tmp_path / f"{samples}.zarr") as writer:
-            writer.create(layout, samples, {})
-            runs = {n: dict.fromkeys(layout.variables, (n, -n)) for n in range(samples)}
-            write_runs(path, runs)
-            writer.commit(dict.fromkeys(runs))
+        writer = StoreWriter(path := tmp_path / f"{samples}.zarr")
+        writer.reserve(layout, samples, {})
+        writer.add({n: dict.fromkeys(layout.variables, (n, -n)) for n in range(samples)})
         counts.append(len(list(path.rglob("*"))))
     assert counts[1] - counts[0] == 2 * 30
     assert counts[1] < 192
@@ -75,17 +72,17 @@ def test_a_store_takes_less_than_one_file_for_each_run(tmp_path):
 def test_the_order_in_which_runs_finish_changes_no_byte(tmp_path):
     runs = [{n: {"state": n + STATE}} for n in range(12)]
     for name, order in (("forward", runs), ("backward", runs[::-1])):
-        with exclusive_writer(tmp_path / name) as writer:
-            writer.create(LAYOUT, 12, {})
-            for run in order:
-                writer.add(run)
+        writer = StoreWriter(tmp_path / name)
+        writer.reserve(LAYOUT, 12, {})
+        for run in order:
+            writer.add(run)
     assert contents(tmp_path / "backward") == contents(tmp_path / "forward")
 
 
 def test_a_file_that_zarr_has_rearranged_takes_another_run(tmp_path):
     path = write(tmp_path / "runs.zarr")
     zarr.open_array(path / "state", mode="r+")[1] = 2 * STATE
-    write_runs(path, {0: {"state": STATE}})
+    StoreWriter(path).add({0: {"state": STATE}})
     np.testing.assert_array_equal(open_store(path)["state"], [STATE, 2 * STATE])
 
 

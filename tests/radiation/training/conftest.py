@@ -4,8 +4,8 @@ import pytest
 from closure.numerics.grid import Axis
 from closure.radiation.kinetic.ensemble import Ensemble
 from closure.radiation.kinetic.exact import ExactSolution
-from closure.store.layout import Layout
-from closure.store.writer import exclusive_writer, write_runs
+from closure.store.layout import Failure, Layout
+from closure.store.writer import StoreWriter
 
 FIELD = ("time", "moment", "x")
 
@@ -51,10 +51,9 @@ def _write_store(
         variables,
         {"equation": "rte", "domain": [[0, 1]], "periodic": periodic, **attrs},
     )
-    with exclusive_writer(path) as writer:
-        writer.create(layout, runs, layout.attributes)
-        write_runs(path, contents)
-        writer.commit({n: "diverged" if n in failed else None for n in range(runs)})
+    writer = StoreWriter(path)
+    writer.reserve(layout, runs, layout.attributes)
+    writer.add(contents | dict.fromkeys(failed, Failure("diverged")))
     return path
 
 
