@@ -21,7 +21,6 @@ from closure.fusion.values import (
     Position,
     Scope,
     Shape,
-    Sweep,
     Unsupported,
     Value,
     broadcast,
@@ -212,7 +211,7 @@ def _tridiagonal(like: Tensor, *rows: Value) -> Value:
     copies = [_copy(like, row) for row in rows]
     for copy in copies:
         copy.stored = True
-    return Value(tuple(like.shape), like.dtype, sweep=Sweep("tridiagonal", copies))
+    return Value(tuple(like.shape), like.dtype, system=copies)
 
 
 def _factory(like: Tensor, *_: object, **__: object) -> Value:

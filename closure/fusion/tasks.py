@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from closure.fusion.loops import Division, Entangled, Function
-from closure.fusion.values import Sweep, Value
+from closure.fusion.values import Value
 
 
 @dataclass(frozen=True)
@@ -16,23 +16,23 @@ class Task:
     function: str | None
 
 
-def _sweep(target: Value, sweep: Sweep, division: Division) -> Task:
+def _sweep(target: Value, division: Division) -> Task:
     length = target.shape[-1]
     if division.per_run(target) and len(target.shape) == 1:
         raise Entangled
     size = target.size // (target.shape[0] if division.per_run(target) else 1)
-    names = [f"p{k}" for k in range(len(sweep.sources) + 1)]
+    names = [f"p{k}" for k in range(len(target.system) + 1)]
     function = (
         f"(long run, int* fault, {', '.join(f'double* {name}' for name in names)}) {{\n"
         f"for (long row = 0; row < {size}; row += {length})\n"
-        f"{sweep.kernel}<{length}>({', '.join(f'{name} + row' for name in names)});\n}}"
+        f"tridiagonal<{length}>({', '.join(f'{name} + row' for name in names)});\n}}"
     )
-    return Task([target], list(sweep.sources), function)
+    return Task([target], list(target.system), function)
 
 
 def _task(targets: list[Value], division: Division) -> Task:
-    if targets[0].sweep:
-        return _sweep(targets[0], targets[0].sweep, division)
+    if targets[0].system:
+        return _sweep(targets[0], division)
     product = targets[0].product
     if product is None:
         function = Function(targets, division)

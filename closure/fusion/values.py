@@ -105,19 +105,12 @@ class Product:
     columns: int
 
 
-@dataclass(frozen=True)
-class Sweep:
-    """A `kernel` of `kernels.h`, which fills each row of a value from those rows of `sources`."""
-
-    kernel: str
-    sources: Sequence["Value"]
-
-
 @dataclass(eq=False)
 class Value:
-    """A tensor of the graph. With no recipe, parts, product or sweep, the caller supplies it.
+    """A tensor of the graph. With no recipe, parts, product or system, the caller supplies it.
 
     Attributes:
+        system: the diagonals and right side of the tridiagonal system that each row solves.
         stored: it is computed once into memory, and not again wherever it is used.
         costly: its recipe does arithmetic, which broadcasting would repeat.
         shared: it belongs to no run, even if its first dimension happens to be as long.
@@ -129,7 +122,7 @@ class Value:
     recipe: Recipe | None = None
     parts: Sequence[Part] = ()
     product: Product | None = None
-    sweep: Sweep | None = None
+    system: Sequence["Value"] = ()
     stored: bool = False
     costly: bool = False
     shared: bool = False
@@ -147,7 +140,7 @@ class Value:
 
     @property
     def supplied(self) -> bool:
-        return not (self.recipe or self.parts or self.product or self.sweep)
+        return not (self.recipe or self.parts or self.product or self.system)
 
 
 def strides(shape: Shape) -> Shape:

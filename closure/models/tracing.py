@@ -2,6 +2,7 @@
 
 Each element of a symbolic tensor is the text of a scalar, such as `v[3]`. Arithmetic on it writes
 one statement of C for each element; operations that only move elements write nothing.
+`fusion` cannot serve here: it writes threaded C++ for one machine and one size of grid.
 """
 
 import math
