@@ -19,7 +19,7 @@ from rich.table import Table
 from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
-from closure.assimilation.nudged_system import NudgedSystem, StabilisedSystem
+from closure.assimilation.nudged_system import NudgedSystem
 from closure.flows.equations.scalar import Burgers
 from closure.numerics.compilation import compile_function
 from closure.numerics.grid import Axis, Grid, coordinates
@@ -93,9 +93,8 @@ def nudging(grid: Grid, runs: int, stabilised: bool) -> None:
     times, read = np.linspace(-0.02, 0.02, 21), Sampler(grid, sensors)
     readings = torch.stack([read(waves(grid, runs, t)) for t in times], 1).numpy()
     record = SensorRecord(times, sensors, readings)
-    system: NudgedSystem
     if stabilised:
-        system = StabilisedSystem(Burgers(), grid, record, Fourier(), MU)
+        system = NudgedSystem(Burgers(), grid, record, Fourier(), MU, damping=1.0)
         nu = system.nu.numpy()
     else:
         system, nu = NudgedSystem(Burgers(), grid, record, GaussianKernel(), MU), None

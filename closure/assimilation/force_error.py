@@ -5,8 +5,6 @@ differentiated exactly. It shares no grid, start or kernel with the recovered fo
 distance shows those errors. Its own error, from noise and from what the sensors miss, is added.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 
@@ -43,15 +41,6 @@ _LEAST_TRUTH = 0.2
 _LEAST_TERMS = 1e-6
 
 
-@dataclass(frozen=True)
-class ForceError:
-    """Estimated relative L1 errors (time, component), and a warning for each failed test."""
-
-    force: np.ndarray
-    state: np.ndarray
-    warnings: list[str]
-
-
 def estimate_force_error(
     law: BalanceLaw,
     grid: Grid,
@@ -59,34 +48,34 @@ def estimate_force_error(
     times: np.ndarray,
     force: np.ndarray,
     state: np.ndarray,
-) -> ForceError:
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Judge `force` and `state` (time, component, *cells) by the denoised `record` of one run.
 
     The true force of a component in `law.unforced` is zero, so its error is relative to the terms
     of its equation. Whatever of that error is unexpected is taken to affect every equation alike.
+
+    Returns:
+        The relative L1 errors (time, component) of both, and a warning for each failed test.
     """
-
-    def size_of(pair: np.ndarray) -> np.ndarray:
-        return np.stack([_size(field) for field in pair])
-
     sharpest = Fourier() if is_band_limited(record, grid) else Spline(_DEGREE)
-    yardstick = _ImpliedForce(law, grid, record.positions, sharpest, times)
-    best, terms = yardstick(record)
+    best, terms = _implied(law, grid, times, record, sharpest)
+
+    def distance(readings: SensorRecord, interpolant: Interpolant) -> np.ndarray:
+        return _size(_implied(law, grid, times, readings, interpolant)[0] - best, 3)
+
     rng = np.random.default_rng(0)
     draws = range(1 if record.values[0, 0, 0].size >= _MANY_SENSORS else 2)
-    repeats = [yardstick(with_fresh_noise(record, grid, rng))[0] for _ in draws]
-    own = np.mean([size_of(repeat - best) for repeat in repeats], axis=0)
+    own = np.mean([distance(with_fresh_noise(record, grid, rng), sharpest) for _ in draws], axis=0)
     if not isinstance(sharpest, Fourier):
-        blunter, _ = _ImpliedForce(law, grid, record.positions, Spline(_DEGREE - 2), times)(record)
-        own = np.hypot(own, _SHARPER * size_of(blunter - best))
-    expected, state_error = np.hypot(own, size_of(np.stack([force, state]) - best))
-    own, (size, state_size) = own[0], size_of(best)
+        own = np.hypot(own, _SHARPER * distance(record, Spline(_DEGREE - 2)))
+    expected, state_error = np.hypot(own, _size(np.stack([force, state]) - best, 3))
+    own, (size, state_size), found = own[0], _size(best, 3), _size(force)
     truth = np.sqrt(np.maximum(size**2 - own**2, (_LEAST_TRUTH * size) ** 2))
 
     unexplained, warnings = np.zeros((len(times), 1)), []
     for k in map(law.components.index, law.unforced):
         # A front spoils the yardstick and a cold start the recovery; bad readings spoil both.
-        defect = np.minimum(size, _size(force))[:, k]
+        defect = np.minimum(size, found)[:, k]
         share, excess = relative_to(defect, terms[:, k]), relative_to(defect, expected[:, k])
         beyond = relative_to((defect - _EXPLAINED * expected[:, k]).clip(min=0), terms[:, k])
         unexplained = np.maximum(unexplained, beyond[:, None])
@@ -94,11 +83,10 @@ def estimate_force_error(
         if failing.mean() >= _FAILING_FRAMES or (excess[failing] > _CERTAIN).any():
             warnings.append(_warning(law.components[k], times[failing], share[failing]))
     # At a front the yardstick rings, but no error exceeds the sizes of force and truth together.
-    error = np.minimum(np.hypot(expected, unexplained * terms), _size(force) + truth)
-    relative = relative_to(error, truth)
+    error = np.minimum(np.hypot(expected, unexplained * terms), found + truth)
     unforced = np.isin(law.components, law.unforced)
-    relative = np.where(unforced, relative_to(_size(force), terms), relative)
-    return ForceError(relative, relative_to(state_error, state_size), warnings)
+    relative = np.where(unforced, relative_to(found, terms), relative_to(error, truth))
+    return relative, relative_to(state_error, state_size), warnings
 
 
 def _warning(name: str, times: np.ndarray, shares: np.ndarray) -> str:
@@ -111,47 +99,36 @@ def _warning(name: str, times: np.ndarray, shares: np.ndarray) -> str:
     )
 
 
-def _size(field: np.ndarray) -> np.ndarray:
-    """The mean over space of |field|, as (time, component)."""
-    return np.abs(field).reshape(*field.shape[:2], -1).mean(-1)
+def _size(field: np.ndarray, kept: int = 2) -> np.ndarray:
+    """The mean of |field| over space, which is all but the first `kept` dimensions."""
+    return np.abs(field).reshape(*field.shape[:kept], -1).mean(-1)
 
 
-class _ImpliedForce:
-    """G* at `times`, for any readings at these `positions`."""
-
-    def __init__(
-        self,
-        law: BalanceLaw,
-        grid: Grid,
-        positions: tuple[np.ndarray, ...],
-        interpolant: Interpolant,
-        times: np.ndarray,
-    ) -> None:
-        self.law, self.x = law, coordinates(grid)
-        self.times = torch.tensor(times).reshape(-1, 1, 1, *[1] * len(grid))
-        self.widths = [2 * _SHIFT * axis.spacing for axis in grid]
-        # Along each axis: to its points, and to just before and after them.
-        self.lifts = []
-        for axis, sensors in zip(grid, positions, strict=True):
-            points = axis.points + _SHIFT * axis.spacing * np.array([[0], [-1], [1]])
-            matrices = torch.tensor(interpolant.matrix(axis, sensors, points.ravel())).chunk(3)
-            self.lifts.append([Lift(matrix) for matrix in matrices])
-
-    def __call__(self, record: SensorRecord) -> tuple[np.ndarray, np.ndarray]:
-        """G* and its state, (2, time, component, *cells), and its terms' size (time, component)."""
-        signal, centred = Signal(record, _DEGREE, "cpu"), [lifts[0] for lifts in self.lifts]
-        readings, rates = map(torch.cat, zip(*map(signal.at, self.times), strict=True))
-        state, rate = (apply_along_axes(centred, values) for values in (readings, rates))
-        source = torch.as_tensor(self.law.source(state, self.x, self.times[:, 0]))
-        force = rate - source
-        terms = rate.abs() + source.abs() + _LEAST_TERMS * state.abs() / np.ptp(record.times)
-        for k, (lifts, width) in enumerate(zip(self.lifts, self.widths, strict=True)):
-            before, after = (
-                apply_along_axes([*centred[:k], lift, *centred[k + 1 :]], readings)
-                for lift in lifts[1:]
-            )
-            force += (self.law.flux(after, k) - self.law.flux(before, k)) / width
-            # In a steady flow ∇·F vanishes, but not this bound on it.
-            terms += self.law.wave_speed(state, k) * (after - before).abs() / width
-        # Terms that balance count once.
-        return np.stack([force, state]), _size(terms.numpy()) / 2
+def _implied(
+    law: BalanceLaw, grid: Grid, times: np.ndarray, record: SensorRecord, interpolant: Interpolant
+) -> tuple[np.ndarray, np.ndarray]:
+    """G* and its state, (2, time, component, *cells), and its terms' size (time, component)."""
+    # Along each axis: to its points, and to just before and after them.
+    lifts = []
+    for axis, sensors in zip(grid, record.positions, strict=True):
+        points = axis.points + _SHIFT * axis.spacing * np.array([[0], [-1], [1]])
+        matrices = torch.tensor(interpolant.matrix(axis, sensors, points.ravel())).chunk(3)
+        lifts.append([Lift(matrix) for matrix in matrices])
+    signal, centred = Signal(record, _DEGREE, "cpu"), [own[0] for own in lifts]
+    t = torch.tensor(times).reshape(-1, 1, *[1] * len(grid))
+    readings, rates = map(torch.cat, zip(*map(signal.at, t), strict=True))
+    state, rate = (apply_along_axes(centred, values) for values in (readings, rates))
+    source = torch.as_tensor(law.source(state, coordinates(grid), t))
+    force = rate - source
+    terms = rate.abs() + source.abs() + _LEAST_TERMS * state.abs() / np.ptp(record.times)
+    for k, axis in enumerate(grid):
+        before, after = (
+            apply_along_axes([*centred[:k], lift, *centred[k + 1 :]], readings)
+            for lift in lifts[k][1:]
+        )
+        width = 2 * _SHIFT * axis.spacing
+        force += (law.flux(after, k) - law.flux(before, k)) / width
+        # In a steady flow ∇·F vanishes, but not this bound on it.
+        terms += law.wave_speed(state, k) * (after - before).abs() / width
+    # Terms that balance count once.
+    return np.stack([force, state]), _size(terms.numpy()) / 2

@@ -1,8 +1,8 @@
 """The default recovery of a force: the sharpest scheme that one run's readings allow."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,23 +40,6 @@ class Scheme(IntEnum):
     SOFTENED_FRONTS = 2
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """The readings and the interpolant that a scheme nudges with."""
-
-    scheme: Scheme
-    record: SensorRecord
-    interpolant: Interpolant
-
-
-@dataclass(frozen=True)
-class RecoveredForce:
-    """One run's variables, named as in a store, and what its reader should know."""
-
-    variables: dict[str, np.ndarray]
-    notes: list[str]
-
-
 def recover_force(
     law: BalanceLaw,
     grid: Grid,
@@ -67,8 +50,8 @@ def recover_force(
     published: bool,
     start: Callable[[SensorRecord], Tensor | None],
     **options: Any,
-) -> RecoveredForce | None:
-    """Nudge by the first scheme that holds, and judge the result. None if every scheme diverges.
+) -> tuple[dict[str, np.ndarray], list[str]] | None:
+    """Nudge by the first scheme that holds, and judge the result.
 
     At any of `times` beyond the record, the state is held, the force is 0, and both errors are 1.
 
@@ -77,98 +60,70 @@ def recover_force(
         published: take the readings raw, and the paper's system where it is stable.
         start: gives `nudge` its initial state, from a scheme's readings.
         options: for `nudge`.
+
+    Returns:
+        A store's variables, and what their reader should know. None if every scheme diverges.
     """
     names = law.components
     noisy, notes = (record, []) if published else calibrated(record, names, grid)
     smooth = denoised(noisy, grid)
     asked, (first, last) = times, record.times[[0, -1]]
     times, index = np.unique(asked.clip(first, last), return_inverse=True)
-    for attempt in attempts(noisy, smooth, grid, interpolant, published):
-        recovery = nudge(
-            law,
-            grid,
-            attempt.record,
-            times,
-            interpolant=attempt.interpolant,
-            initial=start(attempt.record),
-            stabilised=attempt.scheme != Scheme.PAPER,
-            **options,
-        )
+    for scheme, used, chosen in attempts(noisy, smooth, grid, interpolant, published):
+        nudged = partial(nudge, law, stabilised=scheme != Scheme.PAPER, **options)
+        recovery = nudged(grid, used, times, interpolant=chosen, initial=start(used))
         if recovery.force.isfinite().all():
             break
     else:
         return None
 
     def without(rest: SensorRecord, coarse: Grid, frames: np.ndarray, lift: Interpolant) -> Tensor:
-        if attempt.scheme != Scheme.PAPER and not published:
+        if scheme != Scheme.PAPER and not published:
             rest = denoised(rest, grid)
-        if attempt.scheme == Scheme.SOFTENED_FRONTS:
+        if scheme == Scheme.SOFTENED_FRONTS:
             rest = soften_fronts(rest, grid)
-        return nudge(
-            law,
-            coarse,
-            rest,
-            frames,
-            interpolant=lift,
-            stabilised=attempt.scheme != Scheme.PAPER,
-            **{key: value for key, value in options.items() if key != "compiled"},
-        ).analysis
+        return nudged(coarse, rest, frames, interpolant=lift, compiled=False).analysis
 
     fields = {name: field[0].cpu().numpy() for name, field in vars(recovery).items()}
-    error = estimate_force_error(law, grid, smooth, times, fields["force"], fields["state"])
-    state, force = interpolate_and_differentiate(law, grid, attempt, times)
-    fields |= {
-        "baseline_state": state,
-        "baseline_force": force,
-        "force_error": error.force,
-        "state_error": error.state,
-        "sensor_residual": sensor_residuals(record, grid, times),
-    }
+    fields["force_error"], fields["state_error"], warnings = estimate_force_error(
+        law, grid, smooth, times, fields["force"], fields["state"]
+    )
+    plain = NudgedSystem(law, grid, used, chosen, mu=0.0)
+    baselines = map(plain.baseline, torch.tensor(times).reshape(-1, 1, 1, *[1] * len(grid)))
+    fields["baseline_state"], fields["baseline_force"] = np.concatenate(list(baselines), 1)
+    fields["sensor_residual"] = sensor_residuals(record, grid, times)
     variables = {name: values[index] for name, values in fields.items()}
     beyond = np.abs(asked - times[index]) > 1e-9 * (last - first)
     for name, value in _UNKNOWN.items():
         variables[name][beyond] = value
-    tests = held_out_errors(noisy, names, grid, attempt.interpolant, without)
+    tests = held_out_errors(noisy, names, grid, chosen, without)
     variables |= {
-        "scheme": np.array(float(attempt.scheme)),
+        "scheme": np.array(float(scheme)),
         "held_out_error": np.array([test.error for test in tests]),
         "interpolation_error": np.array([test.interpolation for test in tests]),
     }
     notes += [test.note for test in tests if test.worse and test.error > _ROUND_OFF]
-    return RecoveredForce(variables, [*error.warnings, *notes])
+    return variables, [*warnings, *notes]
 
 
 def attempts(
     raw: SensorRecord, smooth: SensorRecord, grid: Grid, interpolant: Interpolant, published: bool
-) -> Iterator[Attempt]:
-    """Schemes to try until one holds, given the readings with and without their noise.
+) -> Iterator[tuple[Scheme, SensorRecord, Interpolant]]:
+    """Schemes to try until one holds, each with the readings and the interpolant that it takes.
 
     The automatic choice ends with the paper's own scheme, so it survives whatever that survives.
     """
     record = raw if published else smooth
     if published or not isinstance(interpolant, Automatic):
         literal = published and interpolant.smooths
-        yield Attempt(Scheme.PAPER if literal else Scheme.STABILISED, record, interpolant)
+        yield Scheme.PAPER if literal else Scheme.STABILISED, record, interpolant
         return
     if is_band_limited(record, grid):
-        yield Attempt(Scheme.STABILISED, record, Fourier())
+        yield Scheme.STABILISED, record, Fourier()
     elif not has_front(record):
-        yield Attempt(Scheme.STABILISED, record, Spline(5))
+        yield Scheme.STABILISED, record, Spline(5)
     softened = soften_fronts(record, grid)
     if has_front(record):
-        yield Attempt(Scheme.SOFTENED_FRONTS, softened, Spline(5))
-    yield Attempt(Scheme.SOFTENED_FRONTS, softened, GaussianKernel())
-    yield Attempt(Scheme.PAPER, raw, GaussianKernel())
-
-
-def interpolate_and_differentiate(
-    law: BalanceLaw, grid: Grid, attempt: Attempt, times: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The baseline without nudging: the state I_h U and the force that it leaves unexplained."""
-    system = NudgedSystem(law, grid, attempt.record, attempt.interpolant, mu=0.0)
-    states, forces = [], []
-    for t in torch.tensor(times).reshape(-1, 1, 1, *[1] * len(grid)):
-        readings, rates = system.signal.at(t)
-        states.append(system.lift(readings))
-        forces.append(system.lift(rates) - system.known_tendency(states[-1], readings, t))
-    return torch.cat(states).numpy(), torch.cat(forces).numpy()
+        yield Scheme.SOFTENED_FRONTS, softened, Spline(5)
+    yield Scheme.SOFTENED_FRONTS, softened, GaussianKernel()
+    yield Scheme.PAPER, raw, GaussianKernel()

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from closure.assimilation.nudged_system import NudgedSystem, StabilisedSystem
+from closure.assimilation.nudged_system import NudgedSystem
 from closure.errors import require
 from closure.numerics.grid import Grid
 from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import check_times
-from closure.numerics.stepping import march, per_run
+from closure.numerics.stepping import Times, march, per_run
 from closure.observations.checked import checked
 from closure.observations.conditioning import condition, gapless
 from closure.observations.interpolants import Automatic, Interpolant
@@ -40,7 +40,7 @@ def nudge(
     law: BalanceLaw,
     grid: Grid,
     record: Observations | SensorRecord,
-    times: Sequence[float] | np.ndarray,
+    times: Times,
     *,
     interpolant: Interpolant | None = None,
     mu: float = 5.0,
@@ -96,12 +96,11 @@ def nudge(
     if stabilised is None:
         stabilised = not interpolant.smooths
     fine = resolving(grid, record.positions)
-    arguments = (law, fine, record, interpolant, mu, cfl, device)
-    system = StabilisedSystem(*arguments, damping) if stabilised else NudgedSystem(*arguments)
+    system = NudgedSystem(
+        law, fine, record, interpolant, mu, cfl, device, damping if stabilised else None
+    )
     if initial is None:
-        start = torch.full(
-            (len(record.values),), float(times[0]), dtype=torch.float64, device=device
-        )
+        start = system.mu.new_full([len(record.values)], times[0])
         initial = system.lift(system.signal.at(start)[0])
     else:
         initial = _resampled(initial.to(device, torch.float64), grid, fine)

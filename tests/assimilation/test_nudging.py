@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from closure.assimilation.fronts import has_front, is_band_limited, soften_fronts
-from closure.assimilation.nudged_system import NudgedSystem, StabilisedSystem
+from closure.assimilation.nudged_system import NudgedSystem
 from closure.assimilation.nudging import nudge
 from closure.errors import InputError
 from closure.flows.equations.euler import Euler
@@ -17,6 +18,8 @@ from closure.numerics.stepping import per_run, ssprk3_step
 from closure.observations.interpolants import Fourier, GaussianKernel, Spline
 from closure.observations.records import SensorRecord
 from closure.observations.sensors import Sensors
+
+StabilisedSystem = partial(NudgedSystem, damping=1.0)
 
 
 def manufactured(t, *x):

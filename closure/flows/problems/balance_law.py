@@ -332,8 +332,9 @@ class BalanceLawProblem(Problem):
         if recovered is None:
             cause = "the nudged system diverged; add sensors, or use method=default with its own "
             return Failure(" ".join([f"{cause}interpolant, which copes with fronts.", *doubts]))
-        notes = [*doubts, *readings.findings, *_stops(readings, record), *recovered.notes]
-        return {**recovered.variables, "notes": "\n".join(notes)}
+        variables, notes = recovered
+        notes = [*doubts, *readings.findings, *_stops(readings, record), *notes]
+        return {**variables, "notes": "\n".join(notes)}
 
     def _cold_state(self, record: SensorRecord) -> Tensor:
         return uniform_state(self.cold_start or _first_means(record), self.grid())[None].clone()

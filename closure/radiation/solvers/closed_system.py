@@ -7,6 +7,7 @@ with its linear weights. It keeps P_N linear and the solution smooth in the clos
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import repeat
 
 import numpy as np
 import torch
@@ -15,19 +16,12 @@ from torch import Tensor
 from closure.errors import InputError, require, require_at_least
 from closure.numerics.grid import Axis
 from closure.numerics.solver import check_cfl, check_times
-from closure.numerics.stepping import march
+from closure.numerics.stepping import Times, march
 from closure.radiation.closures.bare import BareClosure
 from closure.radiation.closures.base import TransferModel
 from closure.radiation.closures.closing_terms import Coefficients as Coefficients
 from closure.radiation.closures.speeds import transport_matrix
-from closure.radiation.solvers.fields import (
-    CrossSection,
-    Emission,
-    Fields,
-    Source,
-    Times,
-    checked_moments,
-)
+from closure.radiation.solvers.fields import CrossSection, Medium, Source, checked_moments
 from closure.radiation.solvers.modes import evolve, wave_generator
 from closure.radiation.solvers.slab import Slab, Walls, differences
 
@@ -51,11 +45,7 @@ class ClosedSystem:
 
     Args:
         closure: None is P_N.
-        decay: each moment's rate of decay, (run, N + 1, cell or 1).
-        scattering: the σs that the closure sees, (run, cell or 1).
         walls: of a bounded axis; mirrors by default.
-        source: (run, cell), or a function of t that gives it.
-        material: whether the state has a further row B, which holds what m0 loses by decay.
         smoothing: the length over which a pointwise closure sees the mean state.
         fastest_decay: m_1…m_N are slowed where they decay faster than this and than one step.
     """
@@ -64,41 +54,35 @@ class ClosedSystem:
         self,
         closure: TransferModel | None,
         axis: Axis,
-        decay: Tensor,
+        medium: Medium,
         cfl: float,
-        *,
-        scattering: Tensor | None = None,
         walls: Walls = None,
-        source: Source | None = None,
-        material: bool = False,
         smoothing: float = 0.0,
         fastest_decay: float = math.inf,
     ) -> None:
-        order = decay.shape[1] - 1
-        linear = closure is not None and closure.linear
-        self.emission = Emission(source, Fields((len(decay), axis.cells), decay))
-        self.slab = slab = Slab(axis, walls, decay, margins=linear)
-        self.decay = decay = slab.extended(decay)
-        self.material, self.strongest_source = material, decay.new_zeros(len(decay))
+        order, linear = medium.decay.shape[1] - 1, closure is not None and closure.linear
+        self.slab = slab = Slab(axis, walls, medium.decay, margins=linear)
+        self.decay = decay = slab.extended(medium.decay)
+        self.medium, self.strongest_source = medium, decay.new_zeros(len(decay), 1, 1)
         self.unit = decay.new_tensor(1 / (60 * axis.spacing * slab.stretch))
         self.transport = decay.new_tensor(transport_matrix(order))
         self.last_entry = (order + 1) / (2 * order + 1)
-        seen = decay[:, -1] - decay[:, 0] if scattering is None else slab.extended(scattering)
+        seen = slab.extended(medium.seen)
         self.closing = closure and closure.closing_term(slab, seen, decay[:, 0], smoothing)
 
         light = 1 / (cfl * axis.spacing)
         # m0 is never slowed. It and B approach each other at twice the rate of absorption.
-        exchange = (1 + material) * decay[:, :1].detach()
+        exchange = (1 + (medium.material is not None)) * decay[:, :1].detach()
         followed = decay.detach().clamp(max=max(fastest_decay, light)).maximum(exchange)
         fastest = followed.amax((1, 2), keepdim=True)
         slowed = fastest_decay < math.inf and bool((decay > fastest).any())
         ceiling = fastest.clamp(min=light)
         self.slowing = ceiling / decay.maximum(ceiling) if slowed else None
         # A linear closure damps the shortest waves at about the rate of light, on top of decay.
-        self.rate = self.emission.shared(fastest + light if linear else ceiling)
+        self.rate = medium.shared(fastest + light if linear else ceiling)
 
     def tendency(self, u: Tensor, t: Tensor) -> Tensor:
-        m = u[:, :-1] if self.material else u
+        m = u if self.medium.material is None else u[:, :-1]
         first, sixth = differences(self.slab.padded(m, t))
         gradient = self.unit * first
         change = self.unit * sixth - self.transport @ gradient - self.decay * m
@@ -106,11 +90,11 @@ class ClosedSystem:
             change[:, -1:].sub_(self.closing(m, gradient), alpha=self.last_entry)
         if self.slowing is not None:
             change = self.slowing * change
-        if self.emission.present:
-            source = self.emission(t)
-            self.strongest_source = self.strongest_source.maximum(source.detach().abs().amax(1))
-            change[:, 0, self.slab.inside] += source
-        if not self.material:
+        if self.medium.source is not None:
+            source = self.medium.emitted(t)
+            self.strongest_source = self.strongest_source.maximum(_largest(source))
+            change[:, :1, self.slab.inside] += source
+        if self.medium.material is None:
             return change
         absorption, energy = self.decay[:, :1], u[:, -1:]
         change[:, :1] += absorption * energy
@@ -119,12 +103,12 @@ class ClosedSystem:
     def step_rate(self, u: Tensor) -> Tensor:
         return self.rate
 
-    def frames(self, initial: Tensor, times: Times) -> Iterator[tuple[Tensor, Tensor]]:
+    def frames(self, initial: Tensor, times: Times) -> Iterator[tuple[Tensor, Tensor | float]]:
         """The state on the axis at each time, and the most that sources and walls have added."""
         for t, state in zip(times, march(self, self.slab.extended(initial), times), strict=True):
             inflow = sum(wall.brightest for wall in self.slab.open.values())
             supplied = float(t - times[0]) * self.strongest_source + inflow
-            yield state[..., self.slab.inside], supplied[:, None, None]
+            yield state[..., self.slab.inside], supplied
 
 
 def solve_closed(
@@ -190,77 +174,50 @@ def solve_closed(
             f"The closure is {closure!r}. Pass what `load_closure` returns, or None for P_N."
         )
     start = checked_moments(initial, axis, least=2)
-    runs, count, cells = start.shape
+    count = start.shape[1]
     order = getattr(closure, "order", count - 1)
     require(order == count - 1, f"The closure takes m0…m{order}; give {order + 1} initial moments.")
     smoothing = default_smoothing(axis) if smoothing is None else smoothing
     require_at_least(0, smoothing=smoothing)
     if not (closure is None or isinstance(closure, TransferModel)):
         closure = BareClosure(closure, order)
+    medium = Medium(start, sigma_s, sigma_a, source, material, asymmetry, damping)
+    start = medium.with_material(start)
 
-    fields = Fields((runs, cells), start)
-    g = fields("asymmetry", asymmetry)[:, None]
-    require(bool((g.abs() <= 1).all()), "asymmetry must be from −1 to 1.")
-    orders = torch.arange(count + 1, device=start.device)[:, None]
-    scattering, absorption = (sigma[:, None] for sigma in fields.medium(sigma_s, sigma_a))
-    scattering = scattering * (1 - g**orders)
-    filtering = Fields((runs, count), start)("damping", damping, 0)[..., None]
-    # The closure stands for the moments beyond m_N, so it sees their rate of scattering.
-    decay, seen = absorption + scattering[:, :-1] + filtering, scattering[:, -1]
-    if material is not None:
-        energy = fields.full("material", material)[:, None]
-        start, absorption = torch.cat([start, energy], 1), 0 * absorption
-
-    states: Iterator[tuple[Tensor, Tensor]]
-    if (
-        spectral is not False
-        and (closure.linear if closure else spectral)
-        and axis.periodic
-        and decay.shape[-1] == 1
-        and source is material is walls is None
-    ):
-        waves = _exact_waves(closure, axis, start, times, decay, seen)
-        states = ((u, u.new_zeros(())) for u in waves)
+    uniform = axis.periodic and medium.decay.shape[-1] == 1 and source is material is walls is None
+    exact = uniform and spectral is not False and (closure.linear if closure else spectral)
+    require(
+        exact or not spectral,
+        "spectral=True needs landau or P_N, a periodic axis, one σ for each run, and no source "
+        "or material. Leave it out.",
+    )
+    states: Iterator[tuple[Tensor, Tensor | float]]
+    if exact:
+        states = zip(_exact_waves(closure, axis, start, times, medium), repeat(0.0))
     else:
-        require(
-            not spectral,
-            "spectral=True needs landau or P_N, a periodic axis, one σ for each run, and no source "
-            "or material. Leave it out.",
-        )
-        states = ClosedSystem(
-            closure,
-            axis,
-            decay,
-            cfl,
-            scattering=seen,
-            walls=walls,
-            source=source,
-            material=material is not None,
-            smoothing=smoothing,
-            fastest_decay=MOST_COLLISION_STEPS / float(times[-1] - times[0] or 1),
-        ).frames(start, times)
+        fastest_decay = MOST_COLLISION_STEPS / float(times[-1] - times[0] or 1)
+        system = ClosedSystem(closure, axis, medium, cfl, walls, smoothing, fastest_decay)
+        states = system.frames(start, times)
 
     # The limit decays with the solution, or absorption would hide an instability.
-    largest = start.detach().abs().amax((1, 2), keepdim=True)
-    least_absorption = absorption.amin(2, keepdim=True)
-    sound = torch.ones_like(largest, dtype=torch.bool)
+    least_absorption = medium.absorption.amin(2, keepdim=True) * (material is None)
+    largest, sound = _largest(start), torch.ones_like(least_absorption, dtype=torch.bool)
     frames = []
     for t, (u, supplied) in zip(times, states, strict=True):
         bound = largest * torch.exp(-least_absorption * float(t - times[0])) + supplied
         allowed = (BLOW_UP_GROWTH * bound).clamp(min=torch.finfo(u.dtype).tiny)
-        sound = sound & (u.detach().abs().amax((1, 2), keepdim=True) <= allowed)
+        sound = sound & (_largest(u) <= allowed)
         frame = torch.where(sound, u, torch.nan)
         frames.append(observe(frame) if observe else frame)
     return torch.stack(frames, dim=1)
 
 
+def _largest(fields: Tensor) -> Tensor:
+    return fields.detach().abs().amax((1, 2), keepdim=True)
+
+
 def _exact_waves(
-    closure: TransferModel | None,
-    axis: Axis,
-    initial: Tensor,
-    times: Times,
-    decay: Tensor,
-    scattering: Tensor,
+    closure: TransferModel | None, axis: Axis, initial: Tensor, times: Times, medium: Medium
 ) -> Iterator[Tensor]:
     """The moments at each of `times` in a uniform, periodic medium, one Fourier mode at a time."""
     yield initial
@@ -270,11 +227,11 @@ def _exact_waves(
     waves, count = torch.fft.rfft(initial.double()).mT, initial.shape[1]
     k = 2 * math.pi / axis.length * torch.arange(waves.shape[1]).to(waves.real)
     # The mean has k = 0, which makes its coefficients irrelevant.
-    ratio = scattering / k.clamp(min=k[1])
+    ratio = medium.seen / k.clamp(min=k[1])
     coefficients = closure.wave_coefficients(ratio).to(k) if closure else None
     elapsed = k.new_tensor([float(t - times[0]) for t in times[1:]])
     gap = elapsed[-1] / len(elapsed)
-    generator = gap * wave_generator(k, decay.mT.to(k), coefficients)
+    generator = gap * wave_generator(k, medium.decay.mT.to(k), coefficients)
     phases = waves.new_tensor([1j**order for order in range(count)])
     for frames in (elapsed / gap).split(_FRAMES_AT_ONCE):
         amplitudes = evolve(generator, torch.view_as_real(phases * waves), frames, count)

@@ -2,8 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from closure.numerics.grid import Axis
 
 CrossSection = float | np.ndarray | Tensor
 Source = CrossSection | Callable[[float], CrossSection]
-Times = Sequence[float] | np.ndarray
+_BOUNDS = {"": (-math.inf, math.inf), "at least 0": (0, math.inf), "from −1 to 1": (-1, 1)}
 
 
 def checked_moments(initial: Tensor | np.ndarray, axis: Axis, least: int) -> Tensor:
@@ -34,48 +33,58 @@ def float_tensor(values: Tensor | np.ndarray) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
-@dataclass(frozen=True)
-class Fields:
-    """Makes tensors of `shape`, (run, ...), with the dtype and device of `like`."""
+def checked(name: str, value: CrossSection, like: Tensor, bounds: str = "") -> Tensor:
+    """`value` as a tensor `like` (run, ...). It keeps a size of 1 along any axis but the first."""
+    require(not callable(value), f"{name} is a function. Give its values at `axis.points`.")
+    values = value if isinstance(value, Tensor) else torch.tensor(np.array(value, float))
+    sizes = zip(values.shape[::-1], like.shape[::-1], strict=False)
+    require(
+        values.ndim <= like.ndim and all(size in (1, wanted) for size, wanted in sizes),
+        f"{name} has the shape {tuple(values.shape)}; it must broadcast to {tuple(like.shape)}.",
+    )
+    lowest, highest = _BOUNDS[bounds]
+    within = values.isfinite() & (values >= lowest) & (values <= highest)
+    require(bool(within.all()), f"{name} must be finite{bounds and ' and '}{bounds}.")
+    return values.to(like) + like.new_zeros(len(like), *[1] * (like.ndim - 1))
 
-    shape: tuple[int, ...]
-    like: Tensor
 
-    def __call__(self, name: str, value: CrossSection, least: float = -math.inf) -> Tensor:
-        """`value`, checked. It keeps a size of 1 along any axis but the first."""
-        require(not callable(value), f"{name} is a function. Give its values at `axis.points`.")
-        values = value if isinstance(value, Tensor) else torch.tensor(np.array(value, float))
-        sizes = zip(values.shape[::-1], self.shape[::-1], strict=False)
-        require(
-            values.ndim <= len(self.shape) and all(size in (1, wanted) for size, wanted in sizes),
-            f"{name} has the shape {tuple(values.shape)}; it must broadcast to {self.shape}.",
+class Medium:
+    """Those arguments of `solve_closed`, checked, for moments `like` (run, N + 1, *cells).
+
+    Attributes:
+        scattering, absorption: (run, 1, *cells), where cells may be 1.
+        decay: likewise, the rate of decay of each moment.
+        seen: (run, *cells), the rate of scattering of the moments beyond m_N, for which a closure
+            stands.
+        material: B at the start, (run, 1, *cells), if there is one.
+    """
+
+    def __init__(
+        self,
+        like: Tensor,
+        sigma_s: CrossSection,
+        sigma_a: CrossSection = 0.0,
+        source: Source | None = None,
+        material: CrossSection | None = None,
+        asymmetry: CrossSection = 0.0,
+        damping: CrossSection = 0.0,
+    ) -> None:
+        self._m0, uniform = like[:, 0], [1] * (like.ndim - 2)
+        g = checked("asymmetry", asymmetry, self._m0, "from −1 to 1")[:, None]
+        self.scattering = checked("sigma_s", sigma_s, self._m0, "at least 0")[:, None]
+        self.absorption = checked("sigma_a", sigma_a, self._m0, "at least 0")[:, None]
+        filtering = checked("damping", damping, like.new_empty(like.shape[:2]), "at least 0")
+        orders = torch.arange(like.shape[1] + 1, device=like.device).view(-1, *uniform)
+        rates = self.scattering * (1 - g**orders)
+        self.decay = self.absorption + rates[:, :-1] + filtering.view(len(like), -1, *uniform)
+        self.seen = rates[:, -1]
+        self.material = None if material is None else self._field("material", material)
+        self.source = (
+            source if source is None or callable(source) else self._field("source", source)
         )
-        require(
-            bool(((values >= least) & values.isfinite()).all()),
-            f"{name} must be finite{f' and at least {least}' if least > -math.inf else ''}.",
-        )
-        return values.to(self.like) + self.like.new_zeros(self.shape[0], *[1] * len(self.shape[1:]))
-
-    def full(self, name: str, value: CrossSection) -> Tensor:
-        """`value`, checked, in the whole shape."""
-        return self(name, value).expand(self.shape)
-
-    def medium(self, sigma_s: CrossSection, sigma_a: CrossSection) -> tuple[Tensor, Tensor]:
-        """Both cross sections, checked."""
-        return self("sigma_s", sigma_s, 0), self("sigma_a", sigma_a, 0)
-
-
-class Emission:
-    """The isotropic source S in the cells, as a function of the solver's t."""
-
-    def __init__(self, source: Source | None, fields: Fields) -> None:
-        self.fields, self.present = fields, source is not None
-        self.function = source if callable(source) else None
-        steady = 0.0 if source is None or callable(source) else source
-        self.steady = fields.full("source", steady)
         try:
-            if self.function:
-                inspect.signature(self.function).bind(0.0)
+            if callable(source):
+                inspect.signature(source).bind(0.0)
         except TypeError:
             # The source of a recovery takes x as well.
             raise InputError(
@@ -85,11 +94,21 @@ class Emission:
         except ValueError:  # Some built-in functions do not tell their arguments.
             pass
 
-    def __call__(self, t: Tensor) -> Tensor:
-        if self.function is None:
-            return self.steady
-        return self.fields.full("source", self.function(t.flatten()[0].item()))
+    def emitted(self, t: Tensor) -> Tensor:
+        """The isotropic source S, (run, 1, *cells), at the solver's `t`."""
+        source = self.source
+        if callable(source):
+            source = self._field("source", source(t.flatten()[0].item()))
+        assert isinstance(source, Tensor)
+        return source
 
     def shared(self, step_rate: Tensor) -> Tensor:
-        """A function takes one time, so with it the runs share their steps."""
-        return step_rate.max().expand_as(step_rate) if self.function else step_rate
+        """A source's function takes one time, so with it the runs share their steps."""
+        return step_rate.max().expand_as(step_rate) if callable(self.source) else step_rate
+
+    def with_material(self, state: Tensor) -> Tensor:
+        """`state`, with the material's B as a last row if there is one."""
+        return state if self.material is None else torch.cat([state, self.material], 1)
+
+    def _field(self, name: str, value: CrossSection) -> Tensor:
+        return checked(name, value, self._m0).expand_as(self._m0)[:, None]

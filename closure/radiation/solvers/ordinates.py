@@ -10,17 +10,10 @@ from torch import Tensor
 from closure.numerics.boundaries import pad
 from closure.numerics.grid import Axis
 from closure.numerics.solver import check_cfl, check_times
-from closure.numerics.stepping import march
+from closure.numerics.stepping import Times, march
 from closure.radiation.kinetic.ordinates import DiscreteOrdinates, quadrature, redistribution
 from closure.radiation.kinetic.walls import KineticBoundary
-from closure.radiation.solvers.fields import (
-    CrossSection,
-    Emission,
-    Fields,
-    Source,
-    Times,
-    checked_moments,
-)
+from closure.radiation.solvers.fields import CrossSection, Medium, Source, checked_moments
 from closure.radiation.solvers.slab import Walls, differences, wall_pair
 
 
@@ -47,37 +40,31 @@ def solve_ordinates(
     check_times(times)
     check_cfl(cfl)
     moments = checked_moments(initial, axis, least=1)
-    tensor, fields = moments.new_tensor, Fields((len(moments), axis.cells), moments)
+    tensor, medium = moments.new_tensor, Medium(moments, sigma_s, sigma_a, source, material)
     nodes, shares = quadrature(count, half_range=True)
     v, weights, degrees = tensor(nodes[:, None]), tensor(shares), np.arange(moments.shape[1])
-    scattering, absorption = (sigma[:, None] for sigma in fields.medium(sigma_s, sigma_a))
     mixing = tensor(redistribution(nodes, shares, asymmetry)) if asymmetry else None
-    law = DiscreteOrdinates(v, weights[:, None], scattering, absorption, mixing)
-    emission, pair = Emission(source, fields), wall_pair(walls, axis)
+    law = DiscreteOrdinates(v, weights[:, None], medium.scattering, medium.absorption, mixing)
+    pair = wall_pair(walls, axis)
     ends = pair and (KineticBoundary(pair[0], v, 1), KineticBoundary(pair[1], v, -1))
     streaming, upwinding = v / (60 * axis.spacing), v.abs() / (60 * axis.spacing)
 
     def tendency(u: Tensor, t: Tensor) -> Tensor:
         f, energy = u[:, :count], u[:, count:]
         first, sixth = differences(pad(f, -1, ends, t))
-        change = (
-            law.source(f, (), t).addcmul_(upwinding, sixth).addcmul_(streaming, first, value=-1)
-        )
-        if emission.present:
-            change += emission(t)[:, None]
+        change = law.source(f, (), t).addcmul_(upwinding, sixth)
+        change.addcmul_(streaming, first, value=-1)
+        if source is not None:
+            change += medium.emitted(t)
         if material is None:
             return change
-        exchange = absorption * ((weights @ f)[:, None] - energy)
-        return torch.cat([change + absorption * energy, exchange], 1)
+        exchange = medium.absorption * ((weights @ f)[:, None] - energy)
+        return torch.cat([change + medium.absorption * energy, exchange], 1)
 
-    start, collisions = (
-        tensor(legvander(nodes, degrees[-1]) * (2 * degrees + 1)) @ moments,
-        law.sigma_t,
-    )
-    if material is not None:
-        start = torch.cat([start, fields.full("material", material)[:, None]], 1)
-        collisions = collisions + absorption
+    rays = tensor(legvander(nodes, degrees[-1]) * (2 * degrees + 1)) @ moments
+    collisions = law.sigma_t + (material is not None) * medium.absorption
     light = nodes.max() / (cfl * axis.spacing)
-    rate = emission.shared(collisions.amax(2, keepdim=True).clamp(min=light))
+    rate = medium.shared(collisions.amax(2, keepdim=True).clamp(min=light))
     system = SimpleNamespace(tendency=tendency, step_rate=lambda _: rate)
-    return torch.stack([weights @ u[:, :count] for u in march(system, start, times)], 1)
+    frames = march(system, medium.with_material(rays), times)
+    return torch.stack([weights @ u[:, :count] for u in frames], 1)

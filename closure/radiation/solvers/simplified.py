@@ -16,18 +16,11 @@ from torch import Tensor
 from closure.errors import require, require_at_least
 from closure.numerics.grid import Axis, Grid
 from closure.numerics.solver import check_times
-from closure.numerics.stepping import march
+from closure.numerics.stepping import Times, march
 from closure.radiation.closures.landau import LandauClosure
 from closure.radiation.closures.poles import SHORTEST_WAVE, fit_poles
 from closure.radiation.closures.speeds import transport_matrix
-from closure.radiation.solvers.fields import (
-    CrossSection,
-    Emission,
-    Fields,
-    Source,
-    Times,
-    float_tensor,
-)
+from closure.radiation.solvers.fields import CrossSection, Medium, Source, checked, float_tensor
 
 DEFAULT_ORDER = 5
 # The shortest wave's phase in one step. SSPRK3 is stable up to √3.
@@ -58,11 +51,6 @@ class Waves:
                 field = field.movedim(2, -1) @ (basis.T if inverse else basis)
             parts.append(field)
         return torch.stack(parts, 2)
-
-    def taper(self) -> Tensor:
-        """The factor (*cells) of each amplitude that removes ringing."""
-        shares = torch.stack([k / k.abs().max() for k in self.k])
-        return torch.exp(-TAPER_DEPTH * (shares**TAPER_ORDER).sum(0))
 
     def derivative(self, amplitudes: Tensor) -> Tensor:
         """∇ of scalars, or ∇· of vectors."""
@@ -100,26 +88,14 @@ class SimplifiedSystem:
     """The simplified P_N equations for the amplitudes of waves, (run, component, *cells).
 
     The components are the even moments, and then each part of each odd one.
-
-    Args:
-        decay: each moment's rate of decay, (run, N + 1, *cells), where cells may be 1.
-        sigma_s: what the closure sees, (run, *cells).
     """
 
-    def __init__(
-        self,
-        closure: LandauClosure | None,
-        grid: Grid,
-        decay: Tensor,
-        sigma_s: Tensor,
-        source: Source | None,
-    ) -> None:
+    def __init__(self, closure: LandauClosure | None, grid: Grid, medium: Medium) -> None:
+        self.medium, self.closed, decay = medium, closure is not None, medium.decay
         self.waves, self.order = Waves(grid, decay), decay.shape[1] - 1
-        self.decay, self.closed = decay, closure is not None
         self.transport = decay.new_tensor(transport_matrix(self.order))
-        cells = (axis.cells for axis in grid)
-        self.emission = Emission(source, Fields((len(decay), *cells), decay))
-        self.steady = self._amplitudes(self.emission.steady)
+        source = medium.source
+        self.steady = self.waves.amplitudes(source[:, None]) if isinstance(source, Tensor) else 0.0
         k_squared = self.waves.k.square().sum(0)
         highest_k = k_squared.max().sqrt().item()
         self.rate = highest_k / STEP_PHASE + decay.detach().max()
@@ -127,21 +103,11 @@ class SimplifiedSystem:
             length = max(axis.length for axis in grid)
             table = fit_poles(closure, length, math.ceil(length * highest_k / SHORTEST_WAVE))
             # m0 decays by absorption alone.
-            weights, shielding = table.in_medium(sigma_s, decay[:, 0])
+            weights, shielding = table.in_medium(medium.seen, decay[:, 0])
             poles = decay.new_tensor(table.poles).view(-1, *[1] * (len(grid) + 1))
             self.poles, self.inverses = poles, poles / (poles**2 + k_squared)
             self.weights = weights.contiguous()
             self.shielding = torch.ones_like(poles[None, :, 0]) if shielding is None else shielding
-
-    def start(self, m0: Tensor) -> Tensor:
-        """The isotropic state with this `m0`."""
-        odd = (self.order + 1) // 2
-        higher = m0.new_zeros(len(m0), self.order - odd + odd * (m0.ndim - 1), *m0.shape[1:])
-        return torch.cat([self._amplitudes(m0), higher], 1)
-
-    def m0(self, u: Tensor) -> Tensor:
-        """m0 in the cells."""
-        return self.waves.amplitudes(u[:, :1, None], inverse=True)[:, 0, 0]
 
     def tendency(self, u: Tensor, t: Tensor) -> Tensor:
         even = self.order // 2 + 1
@@ -150,14 +116,14 @@ class SimplifiedSystem:
         changes = []
         for own, other in ((0, 1), (1, 0)):
             streaming = self.transport[own::2, other::2] @ slopes[other].flatten(2)
-            decay = self.waves.product(self.decay[:, own::2], moments[own])
+            decay = self.waves.product(self.medium.decay[:, own::2], moments[own])
             changes.append(-streaming.view_as(decay) - decay)
         if self.closed:
             last_entry = (self.order + 1) / (2 * self.order + 1)
             changes[self.order % 2][:, -1] -= last_entry * self._closing(slopes)
-        changes[0][:, 0] += (
-            self._amplitudes(self.emission(t)) if self.emission.function else self.steady
-        )
+        if callable(self.medium.source):
+            changes[0][:, :1] += self.waves.amplitudes(self.medium.emitted(t)[:, None])
+        changes[0][:, :1] += self.steady
         return torch.cat([change.flatten(1, 2) for change in changes], 1)
 
     def step_rate(self, u: Tensor) -> Tensor:
@@ -172,9 +138,6 @@ class SimplifiedSystem:
         loads = self.poles * alike[:, :-1] - self.waves.derivative(unlike[:, :-1])
         shielded = self.waves.product(self.shielding[:, None], self.inverses * loads, mixes=True)
         return alike[:, -1] + shielded[:, 0]
-
-    def _amplitudes(self, values: Tensor) -> Tensor:
-        return self.waves.amplitudes(values[:, None, None])[:, 0]
 
 
 def solve_simplified(
@@ -230,19 +193,19 @@ def solve_simplified(
     )
     m0, cells = float_tensor(m0), tuple(axis.cells for axis in grid)
     require(m0.shape[1:] == cells, f"m0 has the shape {tuple(m0.shape)}; give (run, *{cells}).")
-    fields = Fields(tuple(m0.shape), m0)
-    m0 = fields("m0", m0)
+    m0 = checked("m0", m0, m0)[:, None]
     own_order = model.order if model else DEFAULT_ORDER
     order = own_order if order is None else order
     require_at_least(1, order=order)
     require(not model or order == own_order, f"The closure has N = {own_order}; leave order out.")
 
-    scattering, absorption = fields.medium(sigma_s, sigma_a)
-    filtering = Fields((len(m0), order + 1), m0)("damping", damping, 0)
-    rates = [absorption + (k > 0) * scattering for k in range(order + 1)]
-    decay = torch.stack(rates, 1) + filtering.view(len(m0), -1, *[1] * len(grid))
-    system = SimplifiedSystem(model, grid, decay, scattering, source)
-    may_ring = source is not None or decay.shape[2:].numel() > 1
-    taper = system.waves.taper() if may_ring else 1.0
-    later = islice(march(system, system.start(m0), times), 1, None)
-    return torch.stack([m0, *(system.m0(taper * u) for u in later)], 1)
+    medium = Medium(m0.expand(-1, order + 1, *cells), sigma_s, sigma_a, source, damping=damping)
+    system = SimplifiedSystem(model, grid, medium)
+    waves, odd = system.waves, (order + 1) // 2
+    higher = m0.new_zeros(len(m0), order - odd + odd * len(grid), *cells)
+    start = torch.cat([waves.amplitudes(m0[:, None])[:, 0], higher], 1)
+    may_ring = source is not None or medium.decay.shape[2:].numel() > 1
+    shares = torch.stack([k / k.abs().max() for k in waves.k])
+    taper = torch.exp(-TAPER_DEPTH * may_ring * (shares**TAPER_ORDER).sum(0))
+    later = [taper * u[:, :1] for u in islice(march(system, start, times), 1, None)]
+    return torch.cat([m0, *(waves.amplitudes(u[:, None], inverse=True)[:, 0] for u in later)], 1)

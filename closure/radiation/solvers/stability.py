@@ -7,6 +7,7 @@ from torch import Tensor
 from closure.numerics.grid import Axis
 from closure.radiation.closures.landau import LandauClosure
 from closure.radiation.solvers.closed_system import ClosedSystem
+from closure.radiation.solvers.fields import Medium
 from closure.radiation.solvers.slab import Walls
 
 
@@ -28,9 +29,8 @@ def closed_matrix(
         walls: "vacuum" or "reflecting", or a pair of them.
     """
     model, order = (None, closure) if isinstance(closure, int) else (closure, closure.order)
-    scattered = np.arange(order + 1)[:, None] > 0
-    decay = torch.tensor(sigma_a + scattered * sigma_s, dtype=torch.float64)[None]
-    system = ClosedSystem(model, axis, decay, 1.0, walls=walls)
+    like = torch.empty(1, order + 1, axis.cells, dtype=torch.float64)
+    system = ClosedSystem(model, axis, Medium(like, sigma_s, sigma_a), 1.0, walls)
     states = torch.eye((order + 1) * len(system.unit), dtype=torch.float64)
     states = states.unflatten(1, (order + 1, -1))
     return system.tendency(states, states.new_zeros(1, 1, 1)).flatten(1).T

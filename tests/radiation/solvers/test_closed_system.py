@@ -9,6 +9,7 @@ from closure.numerics.stepping import ssprk3_step
 from closure.radiation.closures.pointwise import CLOSURES
 from closure.radiation.kinetic.exact import ExactSolution, FourierSeries
 from closure.radiation.solvers.closed_system import ClosedSystem, solve_closed
+from closure.radiation.solvers.fields import Medium
 
 WAVES = FourierSeries(np.array([2.0, 0.5, 0.3j]))
 
@@ -98,7 +99,9 @@ def test_the_gradient_through_the_solver_matches_finite_differences():
 def test_a_step_neither_mixes_devices_nor_reads_values(kind):
     """Meta tensors refuse both."""
     closure, state = kind(3).to("meta"), torch.ones(2, 4, 16, dtype=torch.float64, device="meta")
-    system = ClosedSystem(closure, Axis(0, 1, 16, periodic=False), state, cfl=0.7)
+    system = ClosedSystem(
+        closure, Axis(0, 1, 16, periodic=False), Medium(state, np.ones(16), 1.0), cfl=0.7
+    )
     ssprk3_step(system.tendency, state, 0.0, 1 / system.step_rate(state)).sum().backward()
     assert all(weight.grad.is_meta for weight in closure.parameters())
 
@@ -106,7 +109,9 @@ def test_a_step_neither_mixes_devices_nor_reads_values(kind):
 @pytest.mark.parametrize("smoothing", [0, 0.25])
 def test_a_closure_on_the_host_serves_a_state_elsewhere_and_stays(smoothing):
     closure, state = CLOSURES["interlaced"](3), torch.ones(2, 4, 16, device="meta")
-    system = ClosedSystem(closure, Axis(0, 1, 16), state, cfl=0.7, smoothing=smoothing)
+    system = ClosedSystem(
+        closure, Axis(0, 1, 16), Medium(state, np.ones(16), 1.0), cfl=0.7, smoothing=smoothing
+    )
     assert system.tendency(state, state.new_zeros(2, 1, 1)).is_meta
     assert all(weight.is_cpu for weight in closure.parameters())
 

@@ -9,6 +9,7 @@ from closure.radiation.closures.landau import LandauClosure
 from closure.radiation.closures.poles import fit_poles
 from closure.radiation.kinetic.exact import ExactSolution, FourierSeries
 from closure.radiation.solvers.closed_system import solve_closed
+from closure.radiation.solvers.fields import Medium
 from closure.radiation.solvers.simplified import SimplifiedSystem, solve_simplified
 
 RING, WALLED = Axis(0, 1, 16), Axis(0, 1, 16, periodic=False)
@@ -80,8 +81,7 @@ def test_no_mode_grows_in_a_random_checkerboard_with_voids(landau, seed):
     rng, grid = np.random.default_rng(seed), (Axis(0, 1, 9), Axis(0, 1, 9, periodic=False))
     blocks = 10 ** rng.uniform(-1, 2, (3, 3)) * (rng.random((3, 3)) > 0.3)
     sigma_s = torch.tensor(np.kron(blocks, np.ones((3, 3))))[None]
-    decay = (torch.arange(6) > 0)[:, None, None] * sigma_s[:, None]
-    system = SimplifiedSystem(landau, grid, decay, sigma_s, None)
+    system = SimplifiedSystem(landau, grid, Medium(sigma_s.new_empty(1, 6, 9, 9), sigma_s))
     states = torch.eye(9**3, dtype=torch.float64).view(-1, 9, 9, 9)
     matrix = system.tendency(states, torch.zeros(1)).flatten(1)
     assert torch.linalg.eigvals(matrix).real.max() < 1e-6
