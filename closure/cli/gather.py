@@ -2,29 +2,25 @@
 
 import argparse
 import fnmatch
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from closure.cli.running import bare_errors
 from closure.cli.sweeps import JOB_RECORD
 from closure.errors import require
 from closure.generation.reporting import report_folder
-from closure.outputs.console import say
+from closure.outputs.console import say, shown, table
+from closure.outputs.figures import literal, panels, with_legend
 from closure.outputs.files import METRICS, read_json, read_metrics
 from closure.outputs.provenance import leaves
 
 METRICS_PER_TABLE = 4
 MAX_PANELS = 12
-PANEL_COLUMNS = 3
 # Positive values that span more than this ratio are drawn on a logarithmic axis.
 LOG_SPAN = 20
 
@@ -48,11 +44,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         _print_tables(parameters, metrics, console)
         if unfinished := metrics.index[metrics.isna().all(axis=1)].tolist():
             say(console, f"These jobs have no such metrics: {', '.join(unfinished)}.")
-        table, plot = sweep / "sweep.csv", sweep / "sweep.png"
+        csv, plot = sweep / "sweep.csv", sweep / "sweep.png"
         cells = pd.concat([parameters, metrics], axis=1).map(_inert)
-        cells.rename(index=_inert, columns=_inert).to_csv(table, index_label="job")
-        figure.savefig(plot, dpi=130)
-        say(console, f"Table: {table}\nPlot: {plot}")
+        cells.rename(index=_inert, columns=_inert).to_csv(csv, index_label="job")
+        figure.savefig(plot)
+        say(console, f"Table: {csv}\nPlot: {plot}")
 
 
 def read_sweep(sweep: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -79,51 +75,27 @@ def plot_sweep(parameters: pd.DataFrame, metrics: pd.DataFrame, x: str | None = 
     numeric = parameters.select_dtypes("number")
     x = x or (parameters if numeric.empty else numeric).nunique().idxmax()
     require(x in parameters, f"--x is {x}; the swept keys are {', '.join(parameters)}.")
-    positions = parameters[x] if x in numeric else parameters[x].map(_literal)
-    lines = pd.Series(
-        [
-            ", ".join(
-                _literal(f"{key}={parameters.at[job, key]}") for key in parameters if key != x
-            )
-            for job in parameters.index
-        ],
-        index=parameters.index,
-    )
-    names = ([name for name in metrics if metrics[name].nunique() > 1] or list(metrics))[
-        :MAX_PANELS
-    ]
-    columns = min(len(names), PANEL_COLUMNS)
-    rows = math.ceil(len(names) / columns)
-    figure = Figure(figsize=(4.2 * columns, 3.2 * rows + 0.4), layout="constrained")
-    for number, name in enumerate(names, start=1):
-        axes = figure.add_subplot(rows, columns, number)
-        axes.set(xlabel=_literal(x), title=_literal(name))
-        _draw_panel(axes, positions, metrics[name], lines)
-    if lines.nunique() > 1:
-        handles = figure.axes[0].get_legend_handles_labels()
-        figure.legend(*handles, loc="outside lower center", ncols=columns, frameon=False)
-    return figure
+    positions = parameters[x].sort_values() if x in numeric else parameters[x].map(literal)
+    others = parameters.drop(columns=x)
+
+    def label(job: str) -> str:
+        return literal(", ".join(f"{key}={others.at[job, key]}" for key in others))
+
+    lines = positions.groupby(label, sort=False)
+    names = [name for name in metrics if metrics[name].nunique() > 1] or list(metrics)
+    figure, grid = panels(min(len(names), MAX_PANELS))
+    for axes, name in zip(grid, names, strict=False):
+        for text, line in lines:
+            axes.plot(line, metrics[name][line.index], "o-" if x in numeric else "o", label=text)
+        axes.set(xlabel=literal(x), title=literal(name), yscale=_scale(metrics[name]))
+        if x in numeric:
+            axes.set_xscale(_scale(positions))
+        axes.grid(alpha=0.3)
+    return with_legend(figure, min(len(names), 3)) if len(lines) > 1 else figure
 
 
-def _draw_panel(axes: Axes, positions: pd.Series, values: pd.Series, lines: pd.Series) -> None:
-    ordered = pd.api.types.is_numeric_dtype(positions)
-    for label, line in positions.groupby(lines, sort=False):
-        line = line.sort_values() if ordered else line
-        axes.plot(line, values[line.index], "o-" if ordered else "o", label=label)
-    if ordered and _spans_decades(positions):
-        axes.set_xscale("log")
-    if _spans_decades(values):
-        axes.set_yscale("log")
-    axes.grid(alpha=0.3)
-
-
-def _spans_decades(values: pd.Series) -> bool:
-    return 0 < LOG_SPAN * values.min() < values.max()
-
-
-def _literal(value: Any) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return str(value).replace("$", r"\$")
+def _scale(values: pd.Series) -> str:
+    return "log" if 0 < LOG_SPAN * values.min() < values.max() else "linear"
 
 
 def _inert(value: Any) -> Any:
@@ -157,15 +129,9 @@ def _compare_runs(folders: Sequence[Path], console: Console) -> None:
 
 def _print_tables(parameters: pd.DataFrame, metrics: pd.DataFrame, console: Console) -> None:
     for start in range(0, metrics.shape[1], METRICS_PER_TABLE):
-        shown = metrics.iloc[:, start : start + METRICS_PER_TABLE]
-        table = Table()
-        for name in ["job", *parameters, *shown]:
-            table.add_column(Text(name), justify="right", overflow="fold")
-        for job in metrics.index:
-            numbers = ["–" if pd.isna(value) else f"{value:.4g}" for value in shown.loc[job]]
-            cells = [job, *(parameters.at[job, key] for key in parameters), *numbers]
-            table.add_row(*(Text(str(cell)) for cell in cells))
-        console.print(table)
+        numbers = metrics.iloc[:, start : start + METRICS_PER_TABLE].map(shown, form=".4g")
+        cells = pd.concat([parameters, numbers], axis=1)
+        console.print(table([["job", *cells], *cells.itertuples()]))
 
 
 def _read_metrics(out: Path) -> dict[str, float]:

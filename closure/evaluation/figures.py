@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from closure.models.closed_model import ClosedModel
+from closure.outputs.figures import panels, with_legend
 
 if TYPE_CHECKING:
     from closure.evaluation.scoring import Score
@@ -30,32 +31,17 @@ def styled(score: "Score") -> Iterator[tuple[ClosedModel, dict[str, Any]]]:
         yield model, {**style, "linewidth": 1.4, "label": score.labels[key]}
 
 
-def panels(count: int) -> tuple[Figure, list[Axes]]:
-    """A figure of `count` panels, in rows of at most three."""
-    rows = -(-count // 3)
-    columns = -(-count // rows)
-    figure = Figure(figsize=(11, 0.6 + 3 * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-
-
-def with_legend(figure: Figure) -> Figure:
-    """`figure`, with the legend of its first panel below it."""
-    lines, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(lines, labels, loc="outside lower center", ncols=len(lines), frameon=False)
-    return figure
-
-
 def profile_figure(score: "Score") -> Figure:
     """Each field at the last time, in the closure's median run; a lone field with its error."""
     case, run = score.case, median_run(score.case.errors(score.model))
-    figure, axes = panels(max(2, len(case.fields)))
+    title = f"t = {case.times[-1]:g}" + ", the median run" * (len(case.exact) > 1)
+    figure, axes = panels(max(2, len(case.fields)), title=title)
     for field in range(len(case.fields)):
         draw_profile(axes[field], score, run, -1, field)
     if len(case.fields) == 1:
         for model, style in styled(score):
             axes[1].plot(case.points, (case.solved(model).values - case.exact)[run, -1, 0], **style)
         axes[1].set(xlabel="x", ylabel=f"{case.fields[0]} − truth")
-    figure.suptitle(f"t = {case.times[-1]:g}" + ", the median run" * (len(case.exact) > 1))
     return with_legend(figure)
 
 

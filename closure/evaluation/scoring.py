@@ -2,13 +2,14 @@
 
 import copy
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from closure.evaluation.case import BenchmarkCase
 from closure.models.closed_model import ClosedModel
+from closure.outputs.files import for_json
 
 CLOSURE = "closure"
 
@@ -67,13 +68,3 @@ class Score:
         if case.main_time is not None:
             numbers |= self.accuracy_by_time()
         return for_json(numbers | case.metrics(self))
-
-
-def for_json(numbers: Mapping[str, float]) -> dict[str, Any]:
-    """`numbers`, with None for what is infinite or does not exist."""
-    return {key: value if math.isfinite(value) else None for key, value in numbers.items()}
-
-
-def shown(value: float | None, form: str = ".3g") -> str:
-    """A metric as text, with a dash for one that does not exist."""
-    return "–" if value is None else format(value, form)

@@ -1,6 +1,5 @@
 """Ends a generation: names the failed runs, and has the problem report on the others."""
 
-import math
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,7 +10,7 @@ from rich.console import Console
 
 from closure.errors import InputError
 from closure.outputs.console import progress, say
-from closure.outputs.files import METRICS, write_json
+from closure.outputs.files import METRICS, for_json, write_json
 from closure.store.reader import complete_runs
 from closure.store.schema import REASON, SHOT, STATUS, Status
 
@@ -46,11 +45,8 @@ def report(problem: "Problem", store: xr.Dataset, out: Path, console: Console) -
         folder.mkdir(exist_ok=True)
         with progress("Drawing the report", console=console):
             numbers = problem.report(complete_runs(store), folder, console)
-        metrics = {
-            **{name: float(n) if math.isfinite(n) else None for name, n in numbers.items()},
-            "complete_runs": int((~failed).sum()),
-            "failed_runs": int(failed.sum()),
-        }
+        metrics = for_json({name: float(number) for name, number in numbers.items()})
+        metrics |= {"complete_runs": int((~failed).sum()), "failed_runs": int(failed.sum())}
         # Written last: its presence says that the report is whole.
         write_json(folder / METRICS, metrics)
     say(console, f"Store: {out}\nReport: {folder}")

@@ -1,13 +1,16 @@
 """What the commands print."""
 
+import math
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Column, Table
+from rich.text import Text
 
 # A log file cannot redraw a bar, so it gets a line this often.
 SECONDS_PER_LINE = 5.0
@@ -21,6 +24,20 @@ _running: list[Callable[..., None]] = []
 def say(console: Console, text: str) -> None:
     """Print `text` as it is: paths and reasons are not markup, and must stay on one line."""
     console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def shown(value: float | None, form: str = ".3g", absent: str = "–") -> str:
+    """A number as text, with a dash for one that does not exist."""
+    return absent if value is None or math.isnan(value) else format(value, form)
+
+
+def table(rows: Sequence[Sequence[Any]], **settings: Any) -> Table:
+    """`rows`, the first of which is the heading, for the terminal. No cell is markup."""
+    heading, *body = ([Text(str(cell)) for cell in row] for row in rows)
+    result = Table(*(Column(text, overflow="fold") for text in heading), **settings)
+    for row in body:
+        result.add_row(*row)
+    return result
 
 
 @contextmanager

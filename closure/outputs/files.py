@@ -1,6 +1,7 @@
 """Paths that can be written to, and files that appear whole or not at all."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -33,6 +34,11 @@ def write_atomically(file: Path, content: bytes) -> None:
     partial = file.with_name(file.name + PARTIAL)
     partial.write_bytes(content)
     partial.replace(file)
+
+
+def for_json(numbers: Mapping[str, Any]) -> dict[str, Any]:
+    """`numbers`, with None for what is infinite or does not exist."""
+    return {key: value if math.isfinite(value) else None for key, value in numbers.items()}
 
 
 def write_json(file: Path, content: Mapping[str, Any]) -> None:

@@ -1,55 +1,67 @@
-"""Figures of a reconstructed pressure tensor and heat flux."""
+"""Figures of a reconstructed pressure and heat flux."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
+import xarray as xr
 from matplotlib.figure import Figure
 
+from closure.flows.equations.euler import TENSOR
+from closure.outputs.figures import draw_map, panels
 from closure.pressure.data import Readings
+from closure.pressure.piv.vectors import VectorField
+
+_ARROWS = 24
 
 
-def draw_fields(
-    file: Path, title: str, rows: Sequence[tuple[Sequence[str], Readings, bool]]
-) -> None:
-    """Draw a row of maps for each (titles, one frame of readings, whether they are errors)."""
-    width = max(len(titles) for titles, _, _ in rows)
-    figure = Figure(figsize=(4.2 * width, 3.3 * len(rows) + 0.3), layout="constrained")
-    figure.suptitle(title, parse_math=False)
-    panels = figure.subplots(len(rows), width, squeeze=False)
-    for row, (titles, readings, signed) in zip(panels, rows, strict=True):
-        for axes, name, values in zip(row, titles, readings.values[0], strict=True):
-            _draw_map(axes, name, readings, values, signed)
-    figure.savefig(file, dpi=110)
+def tensor_figure(
+    title: str, rows: Sequence[tuple[str, np.ndarray, np.ndarray]], signed: bool
+) -> Figure:
+    """A row of maps for each (title with {} for the component, points, P or ∇·P at those)."""
+    names = TENSOR if len(rows[0][-1]) == len(TENSOR) else "xy"
+    figure, grid = panels(len(rows) * len(names), len(names), title)
+    for row, (label, points, values) in enumerate(rows):
+        x, y = points.T
+        if filled := Readings(points, values).axes:
+            values = values[:, np.lexsort((y, x))].reshape(len(names), *map(len, filled))
+            x, y = filled
+        for axes, name, field in zip(grid[row * len(names) :], names, values, strict=False):
+            draw_map(axes, label.format(name), x, y, field, signed)
+    return figure
 
 
-def draw_heat_flux(
-    file: Path, times: np.ndarray, frame: int, found: Readings, reference: np.ndarray | None
-) -> None:
-    """Draw ∇·q (time, 1, point) in one frame and over time, with its error if that is known."""
-    values = found.values[:, 0]
-    figure = Figure(figsize=(8.6 if reference is None else 12.8, 3.5), layout="constrained")
-    first, *middle, history = figure.subplots(1, 2 if reference is None else 3)
-    _draw_map(first, f"∇·q at t = {times[frame]:.4g}", found, values[frame], True)
-    history.plot(times, abs(values).mean(axis=1), label="|∇·q|")
-    if reference is not None:
-        error = values - reference
-        _draw_map(middle[0], "recovered − true", found, error[frame], True)
-        history.semilogy(times, abs(error).mean(axis=1), label="|error|")
+def heat_flux_figure(
+    times: np.ndarray,
+    space: Sequence[np.ndarray],
+    frame: int,
+    found: np.ndarray,
+    truth: np.ndarray | None,
+) -> Figure:
+    """∇·q (time, x, y) in one frame and over time, with its error if that is known."""
+    (x, y), (figure, (*maps, history)) = space, panels(2 if truth is None else 3)
+    draw_map(maps[0], f"∇·q at t = {times[frame]:.4g}", x, y, found[frame])
+    history.plot(times, abs(found).mean((1, 2)), label="|∇·q|")
+    if truth is not None:
+        draw_map(maps[1], "recovered − true", x, y, (found - truth)[frame])
+        history.semilogy(times, abs(found - truth).mean((1, 2)), label="|error|")
     history.set(xlabel="t", title="mean over the domain")
     history.legend()
-    figure.savefig(file, dpi=110)
+    return figure
 
 
-def _draw_map(axes: Axes, title: str, where: Readings, values: np.ndarray, signed: bool) -> None:
-    limit = float(abs(values).max()) or 1.0
-    colours: dict = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
-    if where.axes is None:
-        dots = axes.scatter(where.points[:, 0], where.points[:, 1], c=values, s=12, **colours)
-        axes.figure.colorbar(dots, ax=axes)
-    else:
-        x, y = where.axes
-        image = values[np.lexsort(where.points.T)].reshape(len(y), len(x))
-        axes.figure.colorbar(axes.pcolormesh(x, y, image, **colours), ax=axes)
-    axes.set(title=title, xlabel="x", ylabel="y")
+def vector_figure(field: VectorField, found: xr.Dataset, frame: int) -> Figure:
+    """The velocity in one frame, its pressure and the standard error."""
+    when = "" if field.times is None else f" at t = {field.times[frame]:.4g}"
+    title = f"Pressure from {Path(field.source).name}{when}"
+    figure, (left, *maps) = panels(3, title=title, sharex=True, sharey=True)
+    vectors, cell = field.vectors[frame], np.ptp(field.vectors[frame].points, axis=0) / _ARROWS
+    shown = vectors.at(np.unique(vectors.points // cell, axis=0, return_index=True)[1])
+    left.quiver(*shown.points.T, *shown.values[0], angles="xy", pivot="middle")
+    left.plot(*field.wild[frame].points.T, ".", color="tab:red", markersize=3)
+    left.set(title="velocity; wild vectors in red", xlabel="x", ylabel="y", aspect="equal")
+    for axes, name, label in zip(
+        maps, ("p", "p_error"), ("pressure", "its standard error"), strict=True
+    ):
+        draw_map(axes, label, found.x, found.y, found[name][frame], signed=False, aspect="equal")
+    return figure

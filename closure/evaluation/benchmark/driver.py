@@ -2,7 +2,7 @@
 
 import inspect
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,13 @@ import torch
 from rich.console import Console
 
 from closure.errors import require
-from closure.evaluation.benchmark.definition import Benchmark
+from closure.evaluation.benchmark.definition import Benchmark, Findings
 from closure.evaluation.benchmark.options import Options
-from closure.evaluation.benchmark.report import field_rows, render_report, summary, text_table
+from closure.evaluation.benchmark.report import field_rows, render_report, summary
 from closure.evaluation.scoring import Score
 from closure.models.closed_model import ClosedModel
 from closure.models.loading import as_closed_model, saved_name
-from closure.outputs.console import progress, say
+from closure.outputs.console import progress, say, table
 from closure.outputs.files import METRICS, read_json, write_atomically, write_json
 from closure.outputs.folder import CONFIG, Results, output_folder
 
@@ -73,6 +73,17 @@ def run_benchmark(
         all(key in known for key in options.baselines or ()),
         f"The baselines of these cases are {', '.join(known) or 'none'}. Choose among them.",
     )
+
+    def examine(name: str) -> Findings:
+        """All that the report says about a case or a study, as JSON data, and its picture."""
+        if study := benchmark.studies.get(name):
+            numbers, figure = study(model, options)
+            return {"metrics": numbers, "description": inspect.getdoc(study) or ""}, figure
+        # Taken out, since it keeps its solutions.
+        score = Score(model, case := built.pop(name), options.baselines)
+        about = {"description": case.description, "fields": list(case.fields)}
+        return about | {"labels": score.labels, "metrics": score.metrics()}, case.figure(score)
+
     config = {"closure (a digest)": _identity(model, benchmark), "order": order, "options": options}
     with output_folder(out, RESULTS, config, overwrite or _released(Path(out))) as output:
         records, pictures = {}, {case: output.path / FINISHED / f"{case}.png" for case in cases}
@@ -81,20 +92,15 @@ def run_benchmark(
                 advance(0, case)
                 file = picture.with_suffix(".json")
                 if not (file.is_file() and picture.is_file()):
-                    if case in built:
-                        # Taken out, since it keeps its solutions.
-                        score = Score(model, built.pop(case), options.baselines)
-                        record, figure = _record(score), score.case.figure(score)
-                    else:
-                        numbers, figure = benchmark.studies[case](model, options)
-                        description = inspect.getdoc(benchmark.studies[case])
-                        record = {"metrics": numbers, "description": description or ""}
+                    record, figure = examine(case)
                     write_json(file, record)
-                    figure.savefig(image := io.BytesIO(), dpi=110, metadata={"Software": None})
+                    figure.savefig(image := io.BytesIO(), metadata={"Software": None})
                     write_atomically(picture, image.getvalue())
                 records[case] = read_json(file)
                 if case in benchmark.cases:
-                    _show(case, records[case], console)
+                    say(console, f"{case:<18} {summary(records[case])}")
+                    if rows := field_rows(records[case]):
+                        console.print(table(rows))
                 advance()
         metrics = {
             "format": _FORMAT,
@@ -135,18 +141,6 @@ def _chosen(
     for note in notes:
         say(console, note)
     return cases
-
-
-def _record(score: Score) -> dict[str, Any]:
-    """All that the report says about one case, as JSON data."""
-    about = {"description": score.case.description, "fields": list(score.case.fields)}
-    return about | {"labels": score.labels, "metrics": score.metrics()}
-
-
-def _show(case: str, record: Mapping[str, Any], console: Console) -> None:
-    say(console, f"{case:<18} {summary(record)}")
-    if rows := field_rows(record):
-        console.print(text_table(rows))
 
 
 def _identity(model: ClosedModel, benchmark: Benchmark) -> dict[str, Any]:

@@ -1,17 +1,16 @@
 """Shows a benchmark's scores: in the terminal, and as one HTML page that needs no other file."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import jinja2
-from rich.table import Table
-from rich.text import Text
 
 from closure.evaluation.benchmark.definition import Benchmark, Section
-from closure.evaluation.scoring import CLOSURE, shown
+from closure.evaluation.scoring import CLOSURE
+from closure.outputs.console import shown
 
 Record = Mapping[str, Any]
 
@@ -44,16 +43,6 @@ def field_rows(record: Record) -> list[list[str]]:
 def percent(error: float | None) -> str:
     """A relative error as text."""
     return "–" if error is None else f"{100 * error:.{1 + (error < 0.01)}f}"
-
-
-def text_table(rows: Sequence[Sequence[str]], **settings: Any) -> Table:
-    """`rows`, the first of which is the heading, for the terminal. Nothing in them is markup."""
-    table = Table(**settings)
-    for heading in rows[0]:
-        table.add_column(Text(heading), overflow="fold")
-    for row in rows[1:]:
-        table.add_row(*map(Text, row))
-    return table
 
 
 def render_report(

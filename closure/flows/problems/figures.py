@@ -1,120 +1,59 @@
 """The figures of a balance law's store."""
 
+from collections.abc import Iterator
+from itertools import product
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-
-def _label(name: object) -> str:
-    return str(name).replace("$", r"\$")
-
-
-def draw_profiles(run: xr.Dataset, variable: str) -> Figure:
-    """Each component at four times; in 2D, along the middle of the domain."""
-    frames = np.unique(np.linspace(0, run.sizes["time"] - 1, 4).round().astype(int))
-    shown = run.isel(time=frames)
-    cut = ""
-    if "y" in run.dims:
-        shown = shown.isel(y=run.sizes["y"] // 2)
-        cut = f", y = {float(shown['y']):.2g}"
-    rows = run.sizes["component"]
-    figure = Figure(figsize=(3.2 * len(frames), 2.2 * rows + 0.8), layout="constrained")
-    panels = figure.subplots(rows, len(frames), sharex=True, squeeze=False)
-    for name, style, label in (
-        (variable, "C0", "recovered"),
-        (f"reference_{variable}", "k--", "truth"),
-    ):
-        if name in shown:
-            values = shown[name].values
-            for (k, frame), panel in np.ndenumerate(panels):
-                panel.plot(shown["x"].values, values[frame, k], style, linewidth=1.2, label=label)
-    for panel, name in zip(panels[:, 0], run["component"].values, strict=True):
-        panel.set_ylabel(_label(name if variable == "state" else f"force on {name}"))
-    for top, bottom, time in zip(panels[0], panels[-1], shown["time"].values, strict=True):
-        top.set_title(f"t = {time:.3g}{cut}")
-        bottom.set_xlabel("x")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
-    return figure
+from closure.generation.figures import LEAST_ERROR, draw_errors, error_figure, profile_figure
+from closure.outputs.figures import draw_map, panels, with_legend
 
 
-def draw_force_maps(run: xr.Dataset) -> Figure:
-    last = run.isel(time=-1)
-    fields = {"force on": last["force"].values}
-    if "reference_force" in run:
-        fields["its error,"] = fields["force on"] - last["reference_force"].values
-    columns = run.sizes["component"]
-    figure = Figure(figsize=(3.9 * columns, 3.2 * len(fields)), layout="constrained")
-    panels = figure.subplots(len(fields), columns, sharex=True, sharey=True, squeeze=False)
-    for row, (title, field) in zip(panels, fields.items(), strict=True):
-        for panel, name, values in zip(row, run["component"].values, field, strict=True):
-            limit = np.abs(values).max()
-            image = panel.pcolormesh(
-                run["x"].values, run["y"].values, values.T, cmap="RdBu_r", vmin=-limit, vmax=limit
-            )
-            figure.colorbar(image, ax=panel)
-            panel.set(title=_label(f"{title} {name}"), xlabel="x", ylabel="y")
-    return figure
+def run_figures(run: xr.Dataset, names: list[str]) -> Iterator[tuple[str, Figure]]:
+    """The figures of one run with the components `names`, each with its file's stem."""
+    # A complete law has no force, and a store that an earlier release began lacks some estimates.
+    for variable, prefix in (("state", ""), ("force", "force on ")):
+        if variable in run:
+            labels = [prefix + name for name in names]
+            yield variable, profile_figure(run, variable, labels, (0, 1 / 3, 2 / 3, 1))
+    if "y" in run:
+        fields = {"force on ": run["force"][-1]}
+        if "reference_force" in run:
+            fields["its error, "] = run["force"][-1] - run["reference_force"][-1]
+        yield "force_maps", _map_figure(list(fields.items()), names)
+    if "sensor_residual" in run:
+        # In 2D, the largest over y, and the largest over time.
+        views = [residuals := run["sensor_residual"].load()]
+        if "y" in run:
+            views = [residuals.isel(abs(residuals).argmax([along])) for along in ("y", "time")]
+        title = "Readings minus the fit of the other sensors"
+        yield "residuals", _map_figure([("", view) for view in views], names, title)
+    if "force_error" in run:
+        labels = [n + ", of its equation's terms" * (n in run.attrs["unforced"]) for n in names]
+        errors = {"Estimated error of the force": run["force_error"].values}
+        yield "force_error", with_legend(error_figure(run["time"].values, errors, labels), 2)
 
 
-def draw_histories(store: xr.Dataset, histories: dict[str, np.ndarray]) -> Figure:
-    time = store["time"].values
-    variables = [variable for variable in ("state", "force") if variable in histories]
-    figure = Figure(figsize=(5 * len(variables), 4), layout="constrained")
-    panels = figure.subplots(1, len(variables), squeeze=False)[0]
-    for panel, variable in zip(panels, variables, strict=True):
-        for k, name in enumerate(map(_label, store["component"].values)):
-            for prefix, style, note in (("", "-", ""), ("baseline_", ":", ", baseline")):
-                history = histories.get(prefix + variable)
-                if history is not None and not np.isnan(history[:, k]).all():
-                    panel.semilogy(
-                        time, history[:, k].clip(min=1e-17), f"C{k}{style}", label=f" {name}{note}"
-                    )
-        panel.set(title=variable.capitalize(), xlabel="t", ylabel="relative L1 error")
+def history_figure(store: xr.Dataset, histories: dict[str, np.ndarray], names: list[str]) -> Figure:
+    """The true errors of the state and of any force, beside the baseline's."""
+    times, variables = store["time"].values, [v for v in ("state", "force") if v in histories]
+    figure = error_figure(times, {v.capitalize(): histories[v] for v in variables}, names)
+    for axes, variable in zip(figure.axes, variables, strict=True):
+        if (baseline := histories.get(f"baseline_{variable}")) is not None:
+            draw_errors(axes, times, baseline, (f"{name}, baseline" for name in names), ":")
     if store.attrs["config"]["method"]["start"] == "cold":
-        decay = np.nanmax(histories["state"][0]) * np.exp(-store.attrs["mu"] * (time - time[0]))
-        panels[0].semilogy(time, decay.clip(min=1e-17), "k--", linewidth=0.8, label="exp(−μt)")
-    for panel in panels:
-        if panel.lines:
-            panel.legend()
-    return figure
+        decay = np.nanmax(histories["state"][0]) * np.exp(-store.attrs["mu"] * (times - times[0]))
+        figure.axes[0].plot(times, decay.clip(LEAST_ERROR), "k--", linewidth=0.8, label="exp(−μt)")
+    return with_legend(figure)
 
 
-def draw_residuals(run: xr.Dataset) -> Figure:
-    """What the other sensors leave unexplained of each; in 2D the largest over y, and over time."""
-    residuals = run["sensor_residual"].load()
-    views = {"time": residuals}
-    if "y" in run.dims:
-        largest = abs(residuals).argmax
-        views = {"time": residuals.isel(largest(["y"])), "y": residuals.isel(largest(["time"]))}
-    columns = run.sizes["component"]
-    figure = Figure(figsize=(4.2 * columns + 0.6, 3.2 * len(views) + 0.3), layout="constrained")
-    figure.suptitle("Readings minus the fit of the other sensors")
-    panels = figure.subplots(len(views), columns, squeeze=False)
-    for row, (upward, view) in zip(panels, views.items(), strict=True):
-        for panel, field in zip(row, view.transpose("component", upward, "x"), strict=True):
-            limit = float(abs(field).max()) or 1.0
-            image = panel.pcolormesh(
-                run["x"].values,
-                run[upward].values,
-                field.values,
-                cmap="RdBu_r",
-                vmin=-limit,
-                vmax=limit,
-            )
-            figure.colorbar(image, ax=panel)
-            title = _label(field["component"].item())
-            panel.set(title=title, xlabel="x of the sensor", ylabel=upward)
-    return figure
-
-
-def draw_force_error(run: xr.Dataset) -> Figure:
-    """Each component's estimated error over time."""
-    figure = Figure(figsize=(6, 3.6), layout="constrained")
-    panel = figure.subplots()
-    for name in run["component"].values:
-        note = ", of its equation's terms" if name in run.attrs["unforced"] else ""
-        error = run["force_error"].sel(component=name).values.clip(min=1e-17)
-        panel.semilogy(run["time"].values, error, label=f" {_label(name)}{note}")
-    panel.set(title="Estimated error of the force", xlabel="t", ylabel="relative L1 error")
-    panel.legend()
+def _map_figure(rows: list[tuple[str, xr.DataArray]], names: list[str], title: str = "") -> Figure:
+    """For each (prefix of the titles, field over x and one more axis), a map of each component."""
+    figure, grid = panels(len(rows) * len(names), len(names), title)
+    for axes, ((prefix, fields), name) in zip(grid, product(rows, names), strict=True):
+        field = fields.sel(component=name).transpose("x", ...)
+        x, upward = field.dims
+        draw_map(axes, prefix + name, field[x], field[upward], field.values, ylabel=upward)
     return figure

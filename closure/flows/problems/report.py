@@ -1,29 +1,28 @@
 """The notes and tables of a balance law's store."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from closure.assimilation.force_recovery import Scheme
-from closure.flows.problems import figures
+from closure.flows.problems.figures import history_figure, run_figures
 from closure.numerics.norms import relative_l1
-from closure.outputs.console import say
+from closure.outputs.console import say, shown, table
 
 NOTES = "notes.txt"
 # The true errors are medians over this many runs, and this many notes are printed.
 _MOST_RUNS, _MOST_NOTES = 16, 40
-_ESTIMATES = {
-    "mean_force": "mean |force|",
-    "estimated_force_error": "force error, median",
-    "worst_estimated_force_error": "worst frame",
-    "estimated_state_error": "state error, median",
-    "held_out_error": "error on held-out sensors",
-    "interpolation_error": "that of straight lines",
+# By its key in the metrics: a column's heading, its variable, and what sums that up.
+_ESTIMATES: dict[str, tuple[str, str, Callable]] = {
+    "mean_force": ("mean |force|", "force", lambda force: abs(force[0]).mean()),
+    "estimated_force_error": ("force error, median", "force_error", np.median),
+    "worst_estimated_force_error": ("worst frame", "force_error", np.max),
+    "estimated_state_error": ("state error, median", "state_error", np.median),
+    "held_out_error": ("error on held-out sensors", "held_out_error", np.median),
+    "interpolation_error": ("that of straight lines", "interpolation_error", np.median),
 }
 _COLUMNS = {
     "state": "state V",
@@ -50,44 +49,20 @@ def report_balance_law(
         say(console, "\n".join(lines[:_MOST_NOTES] + rest))
     else:
         (folder / NOTES).unlink(missing_ok=True)
-    run = store.isel(sample=0)
-    # A complete law has no force, and a store that an earlier release began lacks some estimates.
-    drawings = {
-        "state": ("state", lambda run: figures.draw_profiles(run, "state")),
-        "force": ("force", lambda run: figures.draw_profiles(run, "force")),
-        "force_maps": ("y", figures.draw_force_maps),
-        "residuals": ("sensor_residual", figures.draw_residuals),
-        "force_error": ("force_error", figures.draw_force_error),
-    }
-    for name, (needed, draw) in drawings.items():
-        if needed in store:
-            draw(run).savefig(folder / f"{name}.png", dpi=110)
-    names, estimates = [str(name) for name in store["component"].values], _estimates(store)
-    table = Table("", *(_ESTIMATES[key] for key in estimates), title="Without the truth")
-    for k, name in enumerate(names):
-        table.add_row(Text(name), *(f"{v[k]:.2e}" if v[k] else "–" for v in estimates.values()))
-    console.print(table)
-    numbers = {f"{n}_{key}": v[k] for key, v in estimates.items() for k, n in enumerate(names)}
+    names, numbers = store["component"].values.tolist(), {}
+    for stem, figure in run_figures(store.isel(sample=0), names):
+        figure.savefig(folder / f"{stem}.png")
+    columns = [["", *names]]
+    for key, (heading, variable, summary) in _ESTIMATES.items():
+        if variable in store:
+            found = {f"{n}_{key}": float(summary(store[variable].sel(component=n))) for n in names}
+            columns.append([heading, *(shown(value or None, ".2e") for value in found.values())])
+            numbers |= found
+    console.print(table([*zip(*columns, strict=True)], title="Without the truth"))
     numbers |= {n + s: np.median(store[n + s].values) for n in fit for s in ("", "_error")}
     if "reference_state" in store:
         numbers |= _report_true_errors(store, names, folder, console)
     return numbers
-
-
-def _estimates(store: xr.Dataset) -> dict[str, np.ndarray]:
-    """By the keys of `_ESTIMATES`, a value for each component."""
-    estimates = {}
-    if "force" in store:
-        force = store["force"][0].values
-        estimates["mean_force"] = np.abs(force).mean((0, *range(2, force.ndim)))
-    if "force_error" in store:
-        errors = store["force_error"].values
-        estimates["estimated_force_error"] = np.median(errors, axis=(0, 1))
-        estimates["worst_estimated_force_error"] = errors.max((0, 1))
-    if "state_error" in store:
-        estimates["estimated_state_error"] = np.median(store["state_error"].values, axis=(0, 1))
-    tests = [name for name in ("held_out_error", "interpolation_error") if name in store]
-    return estimates | {name: np.median(store[name].values, axis=0) for name in tests}
 
 
 def _notes(store: xr.Dataset) -> list[str]:
@@ -106,25 +81,17 @@ def _report_true_errors(
     store: xr.Dataset, names: list[str], folder: Path, console: Console
 ) -> dict[str, float]:
     runs = [store.isel(sample=k) for k in range(min(store.sizes["sample"], _MOST_RUNS))]
-    shown = _COLUMNS if "force" in store else {"state": "state"}
-    histories = {v: np.median([_errors(run, v) for run in runs], axis=0) for v in shown}
-    figures.draw_histories(store, histories).savefig(folder / "errors.png", dpi=110)
-    table = Table(
-        "",
-        "when",
-        *shown.values(),
-        title="Relative L1 errors",
-        caption="The baseline interpolates the sensors and differentiates." * ("force" in store),
-    )
-    numbers: dict[str, float] = {}
+    columns = _COLUMNS if "force" in store else {"state": "state"}
+    histories = {v: np.median([_errors(run, v) for run in runs], axis=0) for v in columns}
+    history_figure(store, histories, names).savefig(folder / "errors.png")
+    rows, numbers = [["", "when", *columns.values()]], {}
     for k, name in enumerate(names):
-        finals = {variable: history[-1, k] for variable, history in histories.items()}
-        medians = {variable: np.median(history[1:, k]) for variable, history in histories.items()}
-        for when, key, errors in (("at end", "error", finals), ("median", "median_error", medians)):
-            cells = ("–" if np.isnan(error) else f"{error:.2e}" for error in errors.values())
-            table.add_row(Text(name), when, *cells)
+        for when, key, first in (("at end", "error", -1), ("median", "median_error", 1)):
+            errors = {v: np.median(history[first:, k]) for v, history in histories.items()}
+            rows.append([name, when, *(shown(error, ".2e") for error in errors.values())])
             numbers |= {f"{name}_{v}_{key}": e for v, e in errors.items() if not np.isnan(e)}
-    console.print(table)
+    caption = "The baseline interpolates the sensors and differentiates." * ("force" in store)
+    console.print(table(rows, title="Relative L1 errors", caption=caption))
     return numbers
 
 

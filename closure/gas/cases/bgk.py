@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from rich.table import Table
 
-from closure.evaluation.benchmark.report import text_table
 from closure.evaluation.case import BenchmarkCase
-from closure.evaluation.figures import draw_history, draw_profile, panels, with_legend
-from closure.evaluation.scoring import CLOSURE, Score, for_json, shown
+from closure.evaluation.figures import draw_history, draw_profile
+from closure.evaluation.scoring import CLOSURE, Score
 from closure.gas.equations.bgk import CONSERVED
 from closure.gas.kinetic.bgk import random_flow, solve_bgk
 from closure.gas.kinetic.periodic_gas import PeriodicMoments
@@ -22,7 +21,9 @@ from closure.gas.solvers.bgk import roll_out
 from closure.generation.problem import Settings
 from closure.models.closed_model import ClosedModel
 from closure.numerics.grid import Axis
-from closure.outputs.console import track
+from closure.outputs.console import shown, table, track
+from closure.outputs.figures import panels, with_legend
+from closure.outputs.files import for_json
 
 CELLS = 48
 # The default ensemble ends at 0.5, so the second half lies beyond the training data.
@@ -94,23 +95,19 @@ def compare(
         draw_profile(axes, score, 0, frame, field)
         axes.set_title(f"The first run at t = {case.times[frame]:g}")
     draw_history(history, [score])
-    with_legend(picture).savefig(figure, dpi=110)
+    with_legend(picture).savefig(figure)
     return for_json(numbers)
 
 
 def comparison_table(metrics: Mapping[str, Any]) -> Table:
     """What `compare` found."""
-    rows = [
-        [
-            label,
-            *(shown(metrics[f"{name}_error_t{t:g}"], ".1e") for t in REPORTED_TIMES),
-            str(metrics[f"{name}_blow_ups"]),
-        ]
-        for name, label in _LABELS.items()
-    ]
+    rows = [["closure", *(f"t = {t:g}" for t in REPORTED_TIMES), "blown up"]]
+    for name, label in _LABELS.items():
+        errors = (shown(metrics[f"{name}_error_t{t:g}"], ".1e") for t in REPORTED_TIMES)
+        rows.append([label, *errors, metrics[f"{name}_blow_ups"]])
     end = metrics.get("smooth_until", TIMES[-1])
-    return text_table(
-        [["closure", *(f"t = {t:g}" for t in REPORTED_TIMES), "blown up"], *rows],
+    return table(
+        rows,
         title=f"Median relative L2 error of (ρ, u, θ), {metrics['test_runs']} unseen runs",
         caption=f"The test ends at t = {end:g}, as shocks form." if end < TIMES[-1] else None,
     )

@@ -8,12 +8,12 @@ from typing import Any
 from rich.table import Table
 
 from closure.evaluation.benchmark.options import Options
-from closure.evaluation.benchmark.report import percent, text_table
+from closure.evaluation.benchmark.report import percent
 from closure.evaluation.scoring import Score
 from closure.gas.cases.case import JUDGED
 from closure.gas.cases.table import OWN_CASES
 from closure.models.closed_model import ClosedModel
-from closure.outputs.console import track
+from closure.outputs.console import table, track
 
 METHODS = {"closure": "learned", "r13": "R13", "navier_stokes": "Navier-Stokes"}
 PICTURED = "shock_mach4"
@@ -26,7 +26,7 @@ def closing_test(closure: ClosedModel, figure: Path, device: str = "cpu") -> dic
         score = Score(closure, replace(OWN_CASES[name](Options()), device=device), METHODS)
         metrics[name] = score.metrics()
         if name == PICTURED:
-            score.case.figure(score).savefig(figure, dpi=130)
+            score.case.figure(score).savefig(figure)
     return {"cases": metrics}
 
 
@@ -38,7 +38,7 @@ def closing_table(metrics: Mapping[str, Any]) -> Table:
         + [", ".join(percent(found[f"truth_noise_{f}"]) for f in JUDGED)]
         for name, found in metrics["cases"].items()
     ]
-    return text_table(
+    return table(
         [["unseen flow of argon", *METHODS.values(), "DSMC's noise"], *rows],
         title="Relative L1 error of the stress and of the heat flux, in %",
         caption="A dash is a run that blew up.",

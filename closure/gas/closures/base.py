@@ -1,21 +1,42 @@
 """What a closure of the five-moment equations gives the solver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from closure.gas.cases.scored import ScoredGasModel
 from closure.gas.solvers.systems import GasSystem, Local, MomentSystem, NavierStokesSystem
+from closure.models.closed_model import ClosedModel
 from closure.models.exportable import Export
+from closure.models.loading import load_closure
+
+BASELINES = {"navier_stokes": "navier-stokes", "grad13": "grad13", "r13": "r13"}
 
 
-class GasModel(ScoredGasModel):
+class GasModel(ClosedModel):
     """Equations of a monatomic gas that `solve_gas` solves."""
 
     def system(self, *setting: Any) -> GasSystem:
         """These equations on a grid, for the further arguments of `GasSystem`."""
         return NavierStokesSystem(self, *setting)
+
+    def solve(self, case: Any) -> np.ndarray:
+        return case.solve_with(self)
+
+    def blown_up(self, case: Any, solution: np.ndarray) -> np.ndarray:
+        is_gas = (solution[:, :, [0, 2]] > 0).all(axis=(1, 2, 3))
+        return super().blown_up(case, solution) | ~is_gas
+
+    def baselines(self) -> Mapping[str, ClosedModel]:
+        models = {key: load_closure(name) for key, name in BASELINES.items()}
+        return {key: model for key, model in models.items() if type(model) is not type(self)}
+
+    def benchmark(self) -> Any:
+        from closure.gas.cases.table import BENCHMARK
+
+        return BENCHMARK
 
 
 class MomentClosure(GasModel, ABC):

@@ -1,21 +1,22 @@
 """The table and the figures that end a moment recovery."""
 
-from collections import Counter
 from dataclasses import dataclass
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from rich.console import Console
-from rich.table import Table
 
 from closure.assimilation.recovered import evenly_chosen
 from closure.assimilation.relative_error import USABLE_ERROR
+from closure.generation.figures import LEAST_ERROR, error_figure, profile_figure
 from closure.numerics.norms import finite_median
 from closure.observations.held_out import HeldOut
-from closure.outputs.console import say
+from closure.outputs.console import say, shown, table
+from closure.outputs.figures import draw_map, panels, with_legend
 from closure.store import own_frames
 
 # The table's medians and the figures come from this many runs.
@@ -28,6 +29,13 @@ _CALIBRATED = 3
 _MOST_RESIDUAL_RUNS = 3
 # A true moment this far below the largest one is round-off, and has no relative error.
 _VANISHING = 1e-14
+_HEADINGS = {
+    "final_error": "at end",
+    "gradient_error": "∂x error",
+    "gradient_error_estimate": "∂x estimate",
+    "error_estimate": "estimate",
+    "reference_error": "truth's noise",
+}
 
 
 @dataclass(frozen=True)
@@ -40,161 +48,118 @@ class Judged:
     usable: float = USABLE_ERROR
 
 
-@dataclass(frozen=True)
-class _Errors:
-    """Relative L1 errors against the truth; NaN where that vanishes."""
-
-    history: np.ndarray  # (run, time, moment)
-    middle: np.ndarray  # (run, moment)
-
-
-def middle_frames(times: np.ndarray) -> np.ndarray:
-    """The frames between 10% and 90% of the record, or all if there is none."""
-    middle = np.abs((times - times[0]) / np.ptp(times) - 0.5) <= 0.4 + 1e-9
-    return middle if middle.any() else ~middle
-
-
-def _blocks(store: xr.Dataset) -> list[slice]:
-    """Runs to read at once."""
-    count = max(1, _BLOCK_BYTES * store.sizes["sample"] // store["moments"].nbytes)
-    return [slice(start, start + count) for start in range(0, store.sizes["sample"], count)]
-
-
-def _errors(store: xr.Dataset, name: str) -> _Errors:
-    distances, sizes = [], []
-    for runs in _blocks(store):
-        recovered, reference = (store[n][runs].values for n in (name, f"reference_{name}"))
-        distances.append(np.abs(recovered - reference).sum(-1))
-        sizes.append(np.abs(reference).sum(-1))
-    distance, size = np.concatenate(distances), np.concatenate(sizes)
-
-    def ratio(distance: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return distance / np.where(size > _VANISHING * size.max(-1, keepdims=True), size, np.nan)
-
-    middle = middle_frames(store["time"].values)
-    return _Errors(ratio(distance, size), ratio(distance[:, middle].sum(1), size[:, middle].sum(1)))
-
-
-def _middle_estimates(store: xr.Dataset, variable: str, estimates: np.ndarray) -> np.ndarray:
-    """The (run, time, moment) `estimates`, combined over the middle frames as the errors are."""
-    sizes = np.concatenate(
-        [np.abs(store[variable][runs].values).sum(-1) for runs in _blocks(store)]
-    )
-    # What was recovered holds its own error.
-    weights = sizes / np.hypot(1, estimates) + 1e-300
-    middle = middle_frames(store["time"].values)
-    return np.average(estimates[:, middle], weights=weights[:, middle], axis=1)
-
-
 def report_moments(
     store: xr.Dataset, folder: Path, console: Console, judged: Judged | None = None
 ) -> dict[str, float]:
     """Print each moment's errors and whether it is usable, and draw profiles and histories."""
-    total, judged = store.sizes["sample"], judged or Judged()
-    notes, residuals = _notes(store), _draw_residuals(store) if "residuals" in store else None
-    store = store.isel(sample=evenly_chosen(total, _MOST_RUNS))
-    names = store.attrs["moment_names"]
+    judged, notes = judged or Judged(), _notes(store)
+    if "residuals" in store:
+        _residual_figure(store).savefig(folder / "residuals.png")
+    store = store.isel(sample=evenly_chosen(store.sizes["sample"], _MOST_RUNS))
+    names, runs = store.attrs["moment_names"], store.sizes["sample"]
     estimates = store[f"moment_{judged.label}"].values
-    columns = {"noise": finite_median(np.ma.masked_equal(store["noise_level"].values, 0))}
-    histories = {}
-    if "reference_moments" in store:
-        values, gradients = (_errors(store, name) for name in ("moments", "moment_gradients"))
-        columns["error"] = finite_median(values.middle)
-        columns["final_error"] = finite_median(values.history[:, -1])
-        columns["gradient_error"] = finite_median(gradients.middle)
-        histories = {"Moments": values.history, "Gradients": gradients.history}
-    middle = _middle_estimates(store, judged.variable, estimates)
-    columns[f"{judged.label}_estimate"] = finite_median(middle)
-    numbers = {}
-    if histories:
-        errors, expected = (values if judged.variable == "moments" else gradients), estimates
-        if "reference_error" in store:
-            columns["reference_error"] = finite_median(store["reference_error"].values, (0, 1))
-            expected = np.hypot(estimates, store["reference_error"].values)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = (expected / errors.history)[:, middle_frames(store["time"].values)]
-            within = np.abs(np.log(ratios[np.isfinite(ratios)])) <= np.log(_CALIBRATED)
-        numbers["calibrated_share"] = float(within.mean()) if within.size else np.nan
+    columns, histories, calibrated = _errors(store, judged, estimates)
     share = (estimates <= judged.usable).mean((0, 1))
     usable = share > 0.5
 
-    console.print(_table(names, columns, share, usable, total))
-    if "interpolation_error" in store:
-        tests = (
-            finite_median(store[n].values).tolist()
-            for n in ("held_out_error", "interpolation_error")
-        )
-        for name, own, plain in zip(names, *tests, strict=False):
-            numbers |= {f"{name}_held_out_error": own, f"{name}_interpolation_error": plain}
-            if plain > 0:
-                say(console, HeldOut(name, own, plain).comparison)
-    for line in (*notes, *_verdicts(store, judged, usable, np.median(estimates, axis=(0, 1)))):
-        say(console, line)
-    if np.isfinite(right := numbers.get("calibrated_share", np.nan)):
-        within_factor = f"within {_CALIBRATED}× of the error in {right:.0%} of frames"
-        say(console, f"The estimate for {judged.symbol} is {within_factor}.")
-    if residuals:
-        residuals.savefig(folder / "residuals.png", dpi=110)
-    _draw_profiles(store).savefig(folder / "profiles.png", dpi=110)
-    histories[f"Of {judged.symbol}, estimated without the truth"] = estimates
-    _draw_histories(store, histories, judged.usable).savefig(folder / "errors.png", dpi=110)
-    numbers |= {
-        f"{name}_{label}": float(value)
-        for label, column in columns.items()
-        for name, value in zip(names, column, strict=True)
-    }
-    return {**numbers, "usable_moments": float(usable.sum())}
-
-
-def _table(
-    names: list[str],
-    columns: dict[str, np.ndarray],
-    share: np.ndarray,
-    usable: np.ndarray,
-    runs: int,
-) -> Table:
-    headings = {
-        "noise": "noise",
-        "error": "error",
-        "final_error": "at end",
-        "gradient_error": "∂x error",
-        "gradient_error_estimate": "∂x estimate",
-        "error_estimate": "estimate",
-        "reference_error": "truth's noise",
-    }
-    median = f", median of {min(runs, _MOST_RUNS)} runs" if runs > 1 else ""
-    table = Table(
-        "",
-        *(headings[label] for label in columns),
-        "usable frames",
-        title=f"Relative L1 errors over the middle 80% of the time{median}",
+    errors = table(
+        [["", *(_HEADINGS.get(key, key) for key in columns), "usable frames"]],
+        title="Relative L1 errors over the middle 80% of the time"
+        + f", median of {runs} runs" * (runs > 1),
+        # A gas's table must fit in 80 columns too.
+        padding=0 if "reference_error" in columns else (0, 1),
     )
     for k, name in enumerate(names):
-        cells = ("–" if np.isnan(column[k]) else f"{column[k]:.1e}" for column in columns.values())
-        table.add_row(name, *cells, f"{share[k]:.0%}", style=None if usable[k] else "red")
-    return table
+        cells = (shown(column[k], ".1e") for column in columns.values())
+        errors.add_row(name, *cells, f"{share[k]:.0%}", style=None if usable[k] else "red")
+    console.print(errors)
+    if "interpolation_error" in store:
+        tests = {
+            n: finite_median(store[n].values) for n in ("held_out_error", "interpolation_error")
+        }
+        held_out = zip(names, *tests.values(), strict=False)
+        notes[:0] = [HeldOut(*test).comparison for test in held_out if test[-1] > 0]
+        columns |= tests
+    notes += _verdicts(store, judged, usable, np.median(estimates, axis=(0, 1)))
+    if calibrated is not None and np.isfinite(calibrated):
+        within = f"within {_CALIBRATED}× of the error in {calibrated:.0%} of frames"
+        notes.append(f"The estimate for {judged.symbol} is {within}.")
+    say(console, "\n".join(notes))
+
+    first = own_frames(store.isel(sample=0))
+    profile_figure(first, "moments", names, (0.25, 0.5, 1)).savefig(folder / "profiles.png")
+    histories[f"Of {judged.symbol}, estimated without the truth"] = estimates
+    _history_figure(store, histories, judged.usable).savefig(folder / "errors.png")
+    numbers = {} if calibrated is None else {"calibrated_share": calibrated}
+    for key, column in columns.items():
+        numbers |= {f"{name}_{key}": n for name, n in zip(names, column.tolist(), strict=False)}
+    return numbers | {"usable_moments": float(usable.sum())}
+
+
+def _errors(
+    store: xr.Dataset, judged: Judged, estimates: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], float | None]:
+    """The table's columns; with a truth, the errors in time and the share of right `estimates`."""
+    times, norms = store["time"].values, cache(partial(_norms, store))
+    # The frames between 10% and 90% of the record, or all if there is none.
+    middle = np.abs((times - times[0]) / np.ptp(times) - 0.5) <= 0.4 + 1e-9
+    middle |= not middle.any()
+    columns, histories = {"noise": np.ma.masked_equal(store["noise_level"].values, 0)}, {}
+    expected, calibrated = estimates, None
+    if "reference_moments" in store:
+        values, gradients = norms("moments"), norms("moment_gradients")
+        histories = {"Moments": _relative(values), "Gradients": _relative(gradients)}
+        columns["error"] = _relative(values[:, :, middle].sum(2))
+        columns["final_error"] = histories["Moments"][:, -1]
+        columns["gradient_error"] = _relative(gradients[:, :, middle].sum(2))
+    # The frames are weighted as in the errors. What was recovered holds its own error.
+    weights = norms(judged.variable)[0] / np.hypot(1, estimates) + 1e-300
+    columns[f"{judged.label}_estimate"] = np.average(estimates[:, middle], 1, weights[:, middle])
+    if "reference_error" in store:
+        expected = np.hypot(estimates, noise := store["reference_error"].values)
+        columns["reference_error"] = np.concatenate(noise)
+    if histories:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = (expected / _relative(norms(judged.variable)))[:, middle]
+            within = np.abs(np.log(ratios[np.isfinite(ratios)])) <= np.log(_CALIBRATED)
+            calibrated = float(within.sum() / within.size)
+    return {key: finite_median(runs) for key, runs in columns.items()}, histories, calibrated
+
+
+def _norms(store: xr.Dataset, name: str) -> np.ndarray:
+    """The L1 norms of a variable, of its error and of its truth, as (3, run, time, moment)."""
+    count, norms = max(1, _BLOCK_BYTES // store[name][0].nbytes), []
+    for start in range(0, store.sizes["sample"], count):
+        runs = store.isel(sample=slice(start, start + count))
+        found = runs[name].values
+        truth = np.asarray(runs.get(f"reference_{name}", found))
+        norms.append([np.abs(field).sum(-1) for field in (found, found - truth, truth)])
+    return np.concatenate(norms, axis=1)
+
+
+def _relative(norms: np.ndarray) -> np.ndarray:
+    """The relative errors that `_norms` give; NaN where the truth vanishes."""
+    _, error, size = norms
+    return error / np.where(size > _VANISHING * size.max(-1, keepdims=True), size, np.nan)
 
 
 def _notes(store: xr.Dataset) -> list[str]:
     """What the recoveries said: warnings first, and each sentence once."""
     if "notes" not in store.coords:
         return []
-    notes = [text.splitlines() for text in store["notes"].values.tolist()]
-    counts = Counter(line for lines in notes for line in set(lines))
-    names = store["shot" if "shot" in store.coords else "sample"].values
-    lines = dict.fromkeys(
-        line
-        if counts[line] == len(notes)
-        else f"{line} ({counts[line]} runs)"
-        if counts[line] > 1
-        else f"{line} (run {name})"
-        for name, own in zip(names, notes, strict=True)
-        for line in own
-    )
-    ordered = sorted(lines, key=lambda line: [not line.startswith(word) for word in _FIRST_NOTES])
-    if len(ordered) > _MOST_NOTES:
-        ordered[_MOST_NOTES:] = [f"The store's `notes` hold {len(ordered) - _MOST_NOTES} more."]
-    return ordered
+    runs: dict[str, list[object]] = {}
+    for run, notes in zip(
+        store.get("shot", store["sample"]).values, store["notes"].values, strict=True
+    ):
+        for line in dict.fromkeys(str(notes).splitlines()):
+            runs.setdefault(line, []).append(run)
+    lines = []
+    for line in sorted(runs, key=lambda line: [not line.startswith(w) for w in _FIRST_NOTES]):
+        which = f" ({len(runs[line])} runs)" if runs[line][1:] else f" (run {runs[line][0]})"
+        lines.append(line + which * (len(runs[line]) < store.sizes["sample"]))
+    if lines[_MOST_NOTES:]:
+        lines[_MOST_NOTES:] = [f"The store's `notes` hold {len(lines) - _MOST_NOTES} more."]
+    return lines
 
 
 def _verdicts(
@@ -221,82 +186,31 @@ def _verdicts(
     return lines
 
 
-def _draw_profiles(store: xr.Dataset) -> Figure:
-    """Each moment of the first run at three times."""
-    names, x = store.attrs["moment_names"], store["x"].values
-    run = own_frames(store.isel(sample=0))
-    frames = np.unique(np.rint(np.array([0.25, 0.5, 1]) * (run.sizes["time"] - 1)).astype(int))
-    run = run.isel(time=frames)
-    figure = Figure(figsize=(3.4 * len(frames), 1.5 * len(names) + 0.6))
-    # Fixed margins: laying out this many panels takes longer than drawing them.
-    edge = 0.6 / figure.get_figheight()
-    margins = {
-        "left": 0.3 / len(frames),
-        "right": 0.98,
-        "bottom": edge,
-        "top": 1 - edge,
-        "wspace": 0.38,
-        "hspace": 0.25,
-    }
-    panels = figure.subplots(
-        len(names), len(frames), sharex=True, squeeze=False, gridspec_kw=margins
-    )
-    for variable, style, label in (
-        ("moments", "C3", "recovered"),
-        ("reference_moments", "k--", "truth"),
-    ):
-        if variable in run:
-            values = run[variable].values
-            for (k, frame), panel in np.ndenumerate(panels):
-                panel.plot(x, values[frame, k], style, linewidth=1.2, label=label)
-    for panel, name in zip(panels[:, 0], names, strict=True):
-        panel.set_ylabel(name)
-    for top, bottom, time in zip(panels[0], panels[-1], run["time"].values, strict=True):
-        top.set_title(f"t = {time:.3g}")
-        bottom.set_xlabel("x")
-    figure.legend(
-        *panels[0, 0].get_legend_handles_labels(), loc="upper center", ncols=2, frameon=False
-    )
-    return figure
-
-
-def _draw_residuals(store: xr.Dataset) -> Figure:
+def _residual_figure(store: xr.Dataset) -> Figure:
     """By sensor and time, for the runs that are explained worst."""
-    misfits = store["misfit"].values
+    misfits, observed = store["misfit"].values, store.sizes["observed"]
     worst = np.argsort(-misfits, kind="stable")[: (misfits > 1).sum().clip(1, _MOST_RESIDUAL_RUNS)]
-    names = store.attrs["moment_names"][: store.sizes["observed"]]
-    figure = Figure(figsize=(4.6 * len(names), 3.2 * len(worst) + 0.4), layout="constrained")
-    for row, sample in zip(
-        figure.subplots(len(worst), len(names), squeeze=False), worst, strict=True
-    ):
+    title = "Readings less the fit: a pattern is something unexplained"
+    figure, grid = panels(len(worst) * observed, observed, title)
+    for axes, (sample, k) in zip(grid, product(worst, range(observed)), strict=True):
         run = own_frames(store.isel(sample=sample))
-        for k, (panel, name) in enumerate(zip(row, names, strict=True)):
-            if not (used := run["sensor_readings"].values[k] > 0).any():
-                panel.set_axis_off()
-                continue
-            residuals = run["residuals"].values[:, k, used]
-            limit = np.quantile(np.abs(residuals), 0.999) or 1.0
-            x, t = run["sensor_x"].values[used], run["time"].values
-            figure.colorbar(
-                panel.pcolormesh(x, t, residuals, cmap="RdBu_r", vmin=-limit, vmax=limit)
-            )
-            panel.set(title=f"{name}, run {run['sample'].item()}", xlabel="sensor's x", ylabel="t")
-    figure.suptitle("Readings less the fit: a pattern is something unexplained")
+        if not (used := run["sensor_readings"].values[k] > 0).any():
+            axes.set_axis_off()
+            continue
+        residuals = run["residuals"].values[:, k, used].T
+        limit = np.quantile(np.abs(residuals), 0.999) or 1.0
+        name = f"{store.attrs['moment_names'][k]}, run {run['sample'].item()}"
+        x, t = run["sensor_x"].values[used], run["time"].values
+        draw_map(axes, name, x, t, residuals.clip(-limit, limit), xlabel="sensor's x", ylabel="t")
     return figure
 
 
-def _draw_histories(store: xr.Dataset, histories: dict[str, np.ndarray], usable: float) -> Figure:
-    figure = Figure(figsize=(4.2 * len(histories) + 1, 4), layout="constrained")
-    panels: list[Axes] = list(figure.subplots(1, len(histories), sharey=True, squeeze=False)[0])
-    medians = np.array([finite_median(history) for history in histories.values()])
-    for panel, title, median in zip(panels, histories, medians.clip(min=1e-17), strict=True):
-        panel.semilogy(store["time"].values, median, label=store.attrs["moment_names"])
-        panel.axhline(usable, color="grey", linestyle=":")
-        panel.set(title=title, xlabel="t")
+def _history_figure(store: xr.Dataset, histories: dict[str, np.ndarray], usable: float) -> Figure:
+    medians = {title: finite_median(history) for title, history in histories.items()}
+    figure = error_figure(store["time"].values, medians, store.attrs["moment_names"], sharey=True)
     # In an isotropic first frame the high moments are exactly 0, and would flatten the curves.
-    later = medians[:, 1:]
-    if (later > 0).any():
-        panels[0].set_ylim(bottom=max(later[later > 0].min(), 1e-17) / 3)
-    panels[0].set_ylabel("relative L1 error")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
-    return figure
+    later = np.array([median[1:] for median in medians.values()])
+    for axes in figure.axes:
+        axes.axhline(usable, color="grey", linestyle=":")
+    axes.set_ylim(bottom=max(later.min(where=later > 0, initial=usable), LEAST_ERROR) / 3)
+    return with_legend(figure)

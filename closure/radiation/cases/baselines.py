@@ -1,9 +1,9 @@
-"""A closure's baselines: P_N, filtered P_N and discrete ordinates. Each gives m0 alone."""
+"""A closure's baselines: P_N, filtered P_N and discrete ordinates."""
 
 import math
-from collections.abc import Mapping
-from functools import cache
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -11,76 +11,67 @@ from closure.evaluation.case import BenchmarkCase
 from closure.models.closed_model import ClosedModel
 from closure.radiation.closures.base import TransferModel
 
-if TYPE_CHECKING:
-    from closure.radiation.cases.case import Case
-
 # The best of these is then refined, to within a factor of √2.
 FILTER_STRENGTHS = (0.0, 0.25, 1.0, 4.0, 16.0, 64.0)
 
 
-class Truncation(TransferModel):
-    """P_N, with m_N damped at the rate `strength` by the filter 1 / (1 + (k / (N + 1))⁴)."""
+class Baseline(TransferModel):
+    """A method with the unknowns of a closure of this `order`. Its `solver` gives m0 alone."""
 
-    def __init__(self, order: int, strength: float) -> None:
+    def __init__(self, label: str, order: int, solver: Callable[[Any], np.ndarray]) -> None:
         super().__init__()
-        self.order, self.label = order, f"P{order}"
-        shape = np.log1p((np.arange(order + 1) / (order + 1)) ** 4)
-        self.damping = strength * shape / shape[-1]
+        self.label, self.order, self.solver = label, order, solver
 
-    def solve(self, case: "Case") -> np.ndarray:
-        return case.truncated(self.damping)
-
-
-class BestFilter(TransferModel):
-    """Filtered P_N at the strength that suits this very case and time, which no user could know."""
-
-    def __init__(self, order: int) -> None:
-        super().__init__()
-        self.order, self.label = order, f"filtered P{order}"
-
-    def strength(self, case: BenchmarkCase, t: float | None = None) -> float:
-        def error(strength: float) -> float:
-            return case.error(pn(self.order, strength), t)
-
-        best = min(FILTER_STRENGTHS, key=error)
-        for factor in (2, math.sqrt(2)):
-            best = min((best / factor, best, best * factor), key=error)
-        return best
-
-    def solve(self, case: "Case") -> np.ndarray:
-        best = (pn(self.order, self.strength(case, case.main_time and t)) for t in case.times)
-        return np.stack([case.solved(model).solution[:, k] for k, model in enumerate(best)], 1)
-
-
-class Ordinates(TransferModel):
-    """S_count on double-Gauss points, with the unknowns of a closure of order `count` − 1."""
-
-    def __init__(self, count: int) -> None:
-        super().__init__()
-        self.order, self.label = count - 1, f"S{count}"
-
-    def solve(self, case: "Case") -> np.ndarray:
-        return case.ordinates(self.order + 1)
+    def solve(self, case: Any) -> np.ndarray:
+        return self.solver(case)
 
 
 # A case remembers its solutions by their model, so equal models are one object.
-_truncation, sn = cache(Truncation), cache(Ordinates)
+@cache
+def filtered_pn(order: int, strength: float) -> Baseline:
+    """P_order, with m_N damped at the rate `strength` by the filter 1 / (1 + (k / (N + 1))⁴)."""
+    shape = np.log1p((np.arange(order + 1) / (order + 1)) ** 4)
+    return Baseline(f"P{order}", order, lambda case: case.truncated(strength * shape / shape[-1]))
 
 
-def pn(order: int, strength: float = 0.0) -> Truncation:
-    """P_order, filtered with this `strength`."""
-    return _truncation(order, strength)
+def pn(order: int) -> Baseline:
+    """P_order."""
+    return filtered_pn(order, 0.0)
+
+
+@cache
+def sn(count: int) -> Baseline:
+    """S_count on double-Gauss points."""
+    return Baseline(f"S{count}", count - 1, lambda case: case.ordinates(count))
 
 
 def baselines(order: int) -> dict[str, ClosedModel]:
     """Those with as many unknowns as m0…m_order, or one more for an even count of ordinates."""
-    return {"pn": pn(order), "filtered_pn": BestFilter(order), "sn": sn(order // 2 * 2 + 2)}
+    best = Baseline(f"filtered P{order}", order, partial(_best_filtered, order))
+    return {"pn": pn(order), "filtered_pn": best, "sn": sn(order // 2 * 2 + 2)}
+
+
+def _best_filtered(order: int, case: BenchmarkCase) -> np.ndarray:
+    best = (filtered_pn(order, _best_strength(order, case, t)) for t in case.times)
+    return np.stack([case.solved(model).solution[:, k] for k, model in enumerate(best)], 1)
+
+
+def _best_strength(order: int, case: BenchmarkCase, t: float | None) -> float:
+    """The filter's strength that suits this very case and time, which no user could know."""
+
+    def error(strength: float) -> float:
+        return case.error(filtered_pn(order, strength), case.main_time and t)
+
+    best = min(FILTER_STRENGTHS, key=error)
+    for factor in (2, math.sqrt(2)):
+        best = min((best / factor, best, best * factor), key=error)
+    return best
 
 
 def filter_strengths(case: BenchmarkCase, order: int) -> dict[str, float]:
     """The metrics that say which filter is best: in all, and at each time."""
-    times = {"": None} | {f"_t{t:g}": case.main_time and t for t in case.times}
-    return {f"filter_strength{at}": BestFilter(order).strength(case, t) for at, t in times.items()}
+    times = {"": None} | {f"_t{t:g}": t for t in case.times}
+    return {f"filter_strength{at}": _best_strength(order, case, t) for at, t in times.items()}
 
 
 def released_keys(numbers: Mapping[str, float]) -> dict[str, float]:

@@ -111,13 +111,13 @@ class Case(BenchmarkCase):
         model: Any = score.model
         # The filter's time is that of its tuning, which says nothing.
         numbers = filter_strengths(self, model.order) | {"seconds_filtered_pn": math.nan}
-        numbers |= released_keys(score.accuracy())
-        numbers |= released_keys(score.accuracy_by_time()) if self.main_time else {}
+        by_time = score.accuracy_by_time() if self.main_time else {}
+        numbers |= released_keys(score.accuracy() | by_time)
         return numbers | self._stability(model) | self._speeds(model) | self._cost(model)
 
     def figure(self, score: Score) -> Figure:
         if len(self.sigma_s) > 1 and self.sigma_s.shape[1] == 1:
-            return ensemble_figure([score], self.sigma_s[:, 0])
+            return ensemble_figure(score)
         return super().figure(score)
 
     @torch.no_grad()
@@ -175,16 +175,14 @@ class Case(BenchmarkCase):
         error, seconds = self.error(model), (grid if model.linear else self).solved(model).seconds
 
         def matching(rival: Callable[[int], ClosedModel], sizes: range) -> int | None:
-            def matches(size: int) -> bool:
-                return self.error(rival(size)) <= MATCH_TOLERANCE * error
-
-            found = sizes and math.isfinite(error) and matches(sizes[-1])
-            return sizes[bisect_left(sizes, True, key=matches)] if found else None
+            limit = MATCH_TOLERANCE * error
+            return _first(sizes, lambda size: self.error(rival(size)) <= limit < math.inf)
 
         own, counts = model.order, range(2, self.most_ordinates + 1, 2)
         order = matching(pn, range(1, own + 1)) or matching(pn, range(own, self.highest_order + 1))
         count = matching(sn, counts)
-        affordable = 2 * bisect_left(counts, seconds, key=lambda n: self.solved(sn(n)).seconds)
+        slower = _first(counts, lambda n: self.solved(sn(n)).seconds >= seconds)
+        affordable = slower - 2 if slower else max(counts, default=0)
         return {
             "error_highest_pn": grid.error(pn(self.highest_order)),
             "highest_order": self.highest_order,
@@ -199,6 +197,11 @@ class Case(BenchmarkCase):
                 self.error(sn(affordable)) / error if affordable and error else math.nan
             ),
         }
+
+
+def _first(sizes: range, holds: Callable[[int], bool]) -> int | None:
+    """The least of `sizes` for which something `holds` that then holds for all larger ones."""
+    return sizes[bisect_left(sizes, True, key=holds)] if sizes and holds(sizes[-1]) else None
 
 
 def uniform_case(

@@ -1,28 +1,23 @@
 """The picture of an ensemble of runs in uniform media."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from closure.evaluation.figures import (
-    draw_history,
-    draw_profile,
-    median_run,
-    panels,
-    styled,
-    with_legend,
-)
+from closure.evaluation.figures import draw_history, draw_profile, median_run, styled
 from closure.evaluation.scoring import Score
+from closure.outputs.figures import panels, with_legend
 
 # The profile is of a typical run among those thinner than this.
 THIN = 0.5
 
 
-def ensemble_figure(scores: Sequence[Score], sigma_s: np.ndarray) -> Figure:
-    """A typical thin run and every run's error, of the first score; and the error in time."""
-    score, case = scores[0], scores[0].case
+def ensemble_figure(score: Score, *later: Score) -> Figure:
+    """A typical thin run and every run's error; and the error in time, on into `later` scores."""
+    case: Any = score.case
     figure, (profile, scattering, *history) = panels(2 + (len(case.times) > 1))
+    sigma_s = case.sigma_s[:, 0]
     thin = np.flatnonzero(sigma_s <= max(THIN, sigma_s.min()))
     run = thin[median_run(case.errors(score.model, case.times[0])[thin])]
     draw_profile(profile, score, run, 0)
@@ -37,6 +32,6 @@ def ensemble_figure(scores: Sequence[Score], sigma_s: np.ndarray) -> Figure:
     scattering.set(xlabel="σs", ylabel="relative L2 error, mean over t", title=title)
     scattering.grid(alpha=0.3)
     for axes in history:
-        draw_history(axes, scores)
+        draw_history(axes, [score, *later])
         axes.set_title("The error in time")
     return with_legend(figure)

@@ -53,17 +53,12 @@ SHAPES = {
 
 
 def _infinite(
-    options: Options,
-    shape: str,
-    time: float,
-    axis: Axis,
-    table: str | None = None,
-    source: bool = False,
-    material: bool = False,
+    shape: str, time: float, axis: Axis, options: Options, *, source: bool, material: bool = False
 ) -> Case:
     """Nothing reaches a wall of `axis` by `time`, other than a mirror at x = 0."""
     form, profile = SHAPES[shape], SHAPES[shape].values(axis.points)[None]
-    tabulated = options.table(table, "x", axis.upper) if table else None
+    table = f"{shape}_{'source' if source else 'IC'}_t{time}.csv"
+    tabulated = None if shape == "plane" or material else options.table(table, "x", axis.upper)
     points = tabulated[0] if tabulated else np.linspace(0, min(time + 2, axis.upper), 500)
 
     def truth() -> np.ndarray:
@@ -95,12 +90,7 @@ def _infinite(
 
 
 def _layered(
-    options: Options,
-    description: str,
-    layers: Sequence[Layer],
-    time: float,
-    cells: int,
-    inflow: float | None = None,
+    description: str, layers: Sequence[Layer], time: float, cells: int, inflow: float | None = None
 ) -> Case:
     axis = Axis(0, layers[-1].upper, cells, periodic=False)
     holder = np.searchsorted([layer.upper for layer in layers], axis.points)
@@ -128,62 +118,43 @@ def _half_line(length: float, cells_per_unit: int) -> Axis:
 
 
 _LINE = Axis(-8, 8, 512, periodic=False)
-_source = partial(_infinite, source=True)
-_su_olson = partial(_source, shape="square", material=True)
+_pulse, _source = partial(_infinite, source=False), partial(_infinite, source=True)
 
 OPEN_CASES: dict[str, Callable[[Options], Case]] = {
-    "gaussian_t1": lambda o: _infinite(o, "gaussian", 1, _LINE, "gaussian_IC_t1.csv"),
-    "gaussian_t5": lambda o: _infinite(o, "gaussian", 5, _LINE, "gaussian_IC_t5.csv"),
-    "square_t5": lambda o: _infinite(o, "square", 5, _LINE, "square_IC_t5.csv"),
-    "plane_pulse_t1": lambda o: _infinite(o, "plane", 1, _half_line(1.5, 240)),
-    "plane_pulse_t5": lambda o: _infinite(o, "plane", 5, _half_line(5.5, 160)),
-    "square_source_t1": lambda o: _source(
-        o, "square", 1, _half_line(1.75, 256), "square_source_t1.csv"
-    ),
-    "square_source_t5": lambda o: _source(
-        o, "square", 5, _half_line(6, 128), "square_source_t5.csv"
-    ),
-    "gaussian_source_t1": lambda o: _source(
-        o, "gaussian", 1, _half_line(4, 64), "gaussian_source_t1.csv"
-    ),
-    "gaussian_source_t5": lambda o: _source(
-        o, "gaussian", 5, _half_line(8, 64), "gaussian_source_t5.csv"
-    ),
-    "su_olson_t1": partial(_su_olson, time=1, axis=_half_line(1.75, 256)),
-    "su_olson_t3.16": partial(_su_olson, time=10**0.5, axis=_half_line(4, 128)),
-    "reed": partial(
-        _layered,
-        description="Reed's problem. From a mirror: σa = S = 50 to x = 2, σa = 5 to 3, a void to "
-        "5, and then σs = 0.9 and σa = 0.1, with S = 1 to x = 6.",
-        layers=[
-            Layer(2, 0, 50, 50),
-            Layer(3, 0, 5),
-            Layer(5),
-            Layer(6, 0.9, 0.1, 1),
-            Layer(8, 0.9, 0.1),
-        ],
+    "gaussian_t1": partial(_pulse, "gaussian", 1, _LINE),
+    "gaussian_t5": partial(_pulse, "gaussian", 5, _LINE),
+    "square_t5": partial(_pulse, "square", 5, _LINE),
+    "plane_pulse_t1": partial(_pulse, "plane", 1, _half_line(1.5, 240)),
+    "plane_pulse_t5": partial(_pulse, "plane", 5, _half_line(5.5, 160)),
+    "square_source_t1": partial(_source, "square", 1, _half_line(1.75, 256)),
+    "square_source_t5": partial(_source, "square", 5, _half_line(6, 128)),
+    "gaussian_source_t1": partial(_source, "gaussian", 1, _half_line(4, 64)),
+    "gaussian_source_t5": partial(_source, "gaussian", 5, _half_line(8, 64)),
+    "su_olson_t1": partial(_source, "square", 1, _half_line(1.75, 256), material=True),
+    "su_olson_t3.16": partial(_source, "square", 10**0.5, _half_line(4, 128), material=True),
+    "reed": lambda _: _layered(
+        "Reed's problem. From a mirror: σa = S = 50 to x = 2, σa = 5 to 3, a void to 5, and then "
+        "σs = 0.9 and σa = 0.1, with S = 1 to x = 6.",
+        [Layer(2, 0, 50, 50), Layer(3, 0, 5), Layer(5), Layer(6, 0.9, 0.1, 1), Layer(8, 0.9, 0.1)],
         time=5,
         cells=1024,
     ),
-    "void": partial(
-        _layered,
-        description="A slab in a void. From a mirror: σs = S = 1 to x = 0.5, and then nothing.",
-        layers=[Layer(0.5, 1, 0, 1), Layer(2.5)],
+    "void": lambda _: _layered(
+        "A slab in a void. From a mirror: σs = S = 1 to x = 0.5, and then nothing.",
+        [Layer(0.5, 1, 0, 1), Layer(2.5)],
         time=2,
         cells=400,
     ),
-    "shadow": partial(
-        _layered,
-        description="An absorber's shadow. From a mirror: σs = 1, with S = 1 to x = 0.5, but for "
-        "an absorber of σa = 5 from 0.75 to 1.",
-        layers=[Layer(0.5, 1, 0, 1), Layer(0.75, 1), Layer(1, 0, 5), Layer(2.5, 1)],
+    "shadow": lambda _: _layered(
+        "An absorber's shadow. From a mirror: σs = 1, with S = 1 to x = 0.5, but for an absorber "
+        "of σa = 5 from 0.75 to 1.",
+        [Layer(0.5, 1, 0, 1), Layer(0.75, 1), Layer(1, 0, 5), Layer(2.5, 1)],
         time=2,
         cells=400,
     ),
-    "inflow": partial(
-        _layered,
-        description="An isotropic intensity of 1 enters a slab with σs = 1 at x = 0.",
-        layers=[Layer(1, 1)],
+    "inflow": lambda _: _layered(
+        "An isotropic intensity of 1 enters a slab with σs = 1 at x = 0.",
+        [Layer(1, 1)],
         time=1.5,
         cells=200,
         inflow=1.0,

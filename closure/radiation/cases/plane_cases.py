@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from closure.evaluation.scoring import Score
 from closure.models.closed_model import ClosedModel
 from closure.numerics.compilation import should_compile
 from closure.numerics.grid import Axis, Grid
+from closure.outputs.figures import DPI
 from closure.radiation.cases.case import Case
 from closure.radiation.cases.open_cases import PULSE_WIDTH, Shape, gaussian
 from closure.radiation.kinetic.laplace import infinite_medium
@@ -56,26 +58,44 @@ class PlaneCase(Case):
     def baselines(self, model: ClosedModel) -> Mapping[str, ClosedModel]:
         return {key: rival for key, rival in model.baselines().items() if key != "sn"}
 
-    def figure(self, score: Score) -> Figure:
-        return _plane_figure(self, score)
-
     def unflattened(self, values: np.ndarray) -> np.ndarray:
         """`values` as (x, y), unless they are one number."""
         return values.reshape([axis.cells for axis in self.grid]) if values.size > 1 else values
 
+    def figure(self, score: Score) -> Figure:
+        """m0 by each method, and below them m0 and its error on a line through them."""
+        (x, y), truth = self.grid, self.unflattened(self.exact)
+        fields = [(self.unflattened(self.solved(m).values), style) for m, style in styled(score)]
+        peak, is_layered, column = truth.max(), self.sigma_a.size > 1, np.abs(x.points).argmin()
+        scale = LogNorm(peak / LATTICE_RANGE, peak) if is_layered else Normalize(0, peak)
+        colours = colormaps["viridis"].with_extremes(under="white" if is_layered else None)
+        figure = Figure((10, 6.2), DPI, layout="constrained")
+        upper, lower = figure.subfigures(2)
+        (cut, errors), maps = lower.subplots(1, 2), upper.subplots(1, len(fields) + 1, sharey=True)
+        for axes, (m0, style) in zip(maps, [(truth, TRUTH), *fields], strict=True):
+            image = axes.pcolormesh(x.points, y.points, m0.T, norm=scale, cmap=colours)
+            axes.set(title=style["label"], xlabel="x", ylabel="y" * (m0 is truth), aspect="equal")
+            cut.plot(y.points, m0[column], **style)
+        for m0, style in fields:
+            errors.semilogy(y.points, np.abs(m0 - truth)[column] / peak, **style | {"label": None})
+        upper.colorbar(image, ax=maps, label="m0", shrink=0.8)
+        title = f"x = {x.points[column]:.2g}, t = {self.times[0]:g}"
+        cut.set(xlabel="y", ylabel="m0", title=title, yscale="log" if is_layered else "linear")
+        cut.set_ylim(peak / LATTICE_RANGE if is_layered else -0.5 * peak, 1.5 * peak)
+        errors.set(xlabel="y", ylabel="|m0 − truth| / peak", title="error", ylim=(1e-6, None))
+        lower.legend(loc="outside lower center", ncols=4, frameon=False)
+        return figure
 
-def _radial(
-    options: Options, shape: Shape, time: float, axis: Axis, table: str | None = None
-) -> Case:
+
+def _radial(shape: Shape, time: float, axis: Axis, options: Options) -> Case:
     r = np.hypot(axis.points[:, None], axis.points).ravel()
-    tabulated = options.table(table, "r", axis.upper) if table else None
+    table = f"gaussian_IC_2D_t{time}.csv"
+    tabulated = options.table(table, "r", axis.upper) if shape is _GAUSSIAN else None
 
     def truth() -> np.ndarray:
-        radii = np.linspace(0, axis.upper, 1000)
-        radii, m0 = tabulated or (
-            radii,
-            infinite_medium(shape.spectrum, shape.highest_k, radii, time, radial=True),
-        )
+        radii = tabulated[0] if tabulated else np.linspace(0, axis.upper, 1000)
+        exact = partial(infinite_medium, shape.spectrum, shape.highest_k, radial=True)
+        m0 = tabulated[1] if tabulated else exact(radii, time)
         return np.where(r <= radii[-1], CubicSpline(radii, m0)(r), 0)
 
     origin = f"the semi-analytic table {table}" if tabulated else "exact, by Laplace transform"
@@ -125,45 +145,12 @@ def lattice(options: Options, cells_per_unit: int = 20, order: int = 16) -> Plan
     )
 
 
-def _plane_figure(case: PlaneCase, score: Score) -> Figure:
-    """A picture of m0 by each method, and below them m0 and its error on a line through them."""
-    (x, y), truth = case.grid, case.unflattened(case.exact)
-    fields = [(case.unflattened(case.solved(m).values), style) for m, style in styled(score)]
-    peak, is_layered = truth.max(), case.sigma_a.size > 1
-    scale = LogNorm(peak / LATTICE_RANGE, peak) if is_layered else Normalize(0, peak)
-    figure = Figure(figsize=(10, 6.2), layout="constrained")
-    rows = figure.add_gridspec(2, 1)
-    upper, lower = (figure.add_subfigure(rows[row]) for row in range(2))
-    panels, (cut, errors) = upper.subplots(1, len(fields) + 1, sharey=True), lower.subplots(1, 2)
-    colours = colormaps["viridis"].with_extremes(bad="white", under="white" if is_layered else None)
-    column = np.abs(x.points).argmin()
-    for panel, (m0, style) in zip(panels, [(truth, TRUTH), *fields], strict=True):
-        extent = (x.lower, x.upper, y.lower, y.upper)
-        image = panel.imshow(m0.T, origin="lower", extent=extent, norm=scale, cmap=colours)
-        panel.set(title=style["label"], xlabel="x")
-        cut.plot(y.points, m0[column], **style)
-    for m0, style in fields:
-        errors.semilogy(y.points, np.abs(m0 - truth)[column] / peak, **style | {"label": None})
-    panels[0].set_ylabel("y")
-    upper.colorbar(image, ax=panels, label="m0", shrink=0.8)
-    title = f"x = {x.points[column]:.2g}, t = {case.times[0]:g}"
-    cut.set(xlabel="y", ylabel="m0", title=title, yscale="log" if is_layered else "linear")
-    cut.set_ylim(peak / LATTICE_RANGE if is_layered else -0.5 * peak, 1.5 * peak)
-    errors.set(xlabel="y", ylabel="|m0 − truth| / peak", title="error", ylim=(1e-6, None))
-    lower.legend(loc="outside lower center", ncols=4, frameon=False)
-    return figure
-
-
 _LINE_SOURCE = gaussian(f"exp(−r² / (2 × {PULSE_WIDTH}²))", PULSE_WIDTH, 2)
 _GAUSSIAN = gaussian("exp(−4r²)", 8**-0.5, 2)
 
 PLANE_CASES: dict[str, Callable[[Options], Case]] = {
-    "line_source": lambda o: _radial(o, _LINE_SOURCE, 1, Axis(-1.5, 1.5, 200)),
-    "gaussian_2d_t1": lambda o: _radial(
-        o, _GAUSSIAN, 1, Axis(0, 4, 96, False), "gaussian_IC_2D_t1.csv"
-    ),
-    "gaussian_2d_t5": lambda o: _radial(
-        o, _GAUSSIAN, 5, Axis(0, 8, 80, False), "gaussian_IC_2D_t5.csv"
-    ),
+    "line_source": partial(_radial, _LINE_SOURCE, 1, Axis(-1.5, 1.5, 200)),
+    "gaussian_2d_t1": partial(_radial, _GAUSSIAN, 1, Axis(0, 4, 96, False)),
+    "gaussian_2d_t5": partial(_radial, _GAUSSIAN, 5, Axis(0, 8, 80, False)),
     "lattice": lattice,
 }

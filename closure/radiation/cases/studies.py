@@ -6,9 +6,11 @@ from typing import Any
 
 from closure.evaluation.benchmark.definition import Findings
 from closure.evaluation.benchmark.options import Options
-from closure.evaluation.figures import STYLES, panels, styled, with_legend
-from closure.evaluation.scoring import Score, for_json
+from closure.evaluation.figures import STYLES, styled
+from closure.evaluation.scoring import Score
 from closure.models.closed_model import ClosedModel
+from closure.outputs.figures import panels, with_legend
+from closure.outputs.files import for_json
 from closure.radiation.cases.baselines import pn, released_keys, sn
 from closure.radiation.cases.case import HIGHEST_ORDER
 from closure.radiation.cases.unseen import RIVALS, TIMES, ensemble_case, thin_runs, thinned

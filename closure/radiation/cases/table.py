@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -60,9 +61,7 @@ def _long(options: Options) -> Case:
     )
 
 
-def _heterogeneous(
-    options: Options, description: str, sigma_s: Callable[[np.ndarray], np.ndarray], stream: int
-) -> Case:
+def _heterogeneous(medium: str, sigma_s: Callable, stream: int, options: Options) -> Case:
     states = [draw.initial for draw in unseen_runs(3, options.seed, stream)]
     axis, finer, times = UNIT_INTERVAL, Axis(0, 1, 384), np.array([0, 0.5])
 
@@ -71,7 +70,7 @@ def _heterogeneous(
         return np.array([run.moments(axis.points)[1:, 0] for run in runs])
 
     return Case(
-        f"Ten random modes, periodic, at t = 0.5. {description} σa = 0. The truth has 48 "
+        f"Ten random modes, periodic, at t = 0.5. {medium} σa = 0. The truth has 48 "
         "ordinates on a grid twice as fine.",
         times[1:],
         axis.points,
@@ -93,8 +92,13 @@ def _two_materials(x: np.ndarray) -> np.ndarray:
     return 5.5 + 4.5 * np.sign(np.round(np.abs(x - 0.5) - 0.25, 12))
 
 
-def _pulse(options: Options, walls: bool) -> Case:
-    centre = 0.6 if walls else 0.5
+def _one_run(start: str, series: FourierSeries, time: float, axis: Axis, **more: Any) -> Case:
+    description = f"{start}, with σs = 1 and σa = 0, at t = {time:g}."
+    return uniform_case(description, [Draw(series, 1.0, 0.0)], [time], axis, **more)
+
+
+def _pulse(walls: bool, options: Options) -> Case:
+    centre, ends = (0.6, "between reflecting walls") if walls else (0.5, "periodic")
     images = (centre, -centre, 2 - centre) if walls else (centre - 1, centre, centre + 1)
 
     def initial(x: np.ndarray) -> np.ndarray:
@@ -103,55 +107,33 @@ def _pulse(options: Options, walls: bool) -> Case:
 
     # Between mirrors, the solution is the even one of twice the period.
     series = FourierSeries.of(initial, (-1, 1) if walls else (0, 1), 40)
-    return uniform_case(
-        f"The pulse 2.5 + 2 exp(−(x − {centre})² / 0.02) on [0, 1], "
-        f"{'between reflecting walls' if walls else 'periodic'}, with σs = 1 and σa = 0, "
-        "at t = 0.5.",
-        [Draw(series, 1.0, 0.0)],
-        [0.5],
-        Axis(0, 1, 128, periodic=not walls),
-    )
+    start = f"The pulse 2.5 + 2 exp(−(x − {centre})² / 0.02) on [0, 1], {ends}"
+    return _one_run(start, series, 0.5, Axis(0, 1, 128, periodic=not walls))
 
 
 def _single_sine(options: Options) -> Case:
-    return uniform_case(
-        "f = 2 + sin 2πx, periodic, with σs = 1 and σa = 0, at t = 0.5.",
-        [Draw(FourierSeries(np.array([2, -1j])), 1.0, 0.0)],
-        [0.5],
-        Axis(0, 1, 128),
-    )
+    series = FourierSeries(np.array([2, -1j]))
+    return _one_run("f = 2 + sin 2πx, periodic", series, 0.5, Axis(0, 1, 128))
 
 
 def _beam(options: Options) -> Case:
+    start = "A beam, f = exp(−x² / (2 × 0.1²) − (1 − v)² / (2 × 0.25²))"
     pulse = FourierSeries.of(lambda x: np.exp(-(x**2) / 0.02), (-2, 2), 48)
-    return uniform_case(
-        "A beam, f = exp(−x² / (2 × 0.1²) − (1 − v)² / (2 × 0.25²)), with σs = 1 and σa = 0, at "
-        "t = 1.",
-        [Draw(pulse, 1.0, 0.0)],
-        [1.0],
-        Axis(-2, 2, 400),
-        angular=legendre_moments(lambda v: np.exp(-((1 - v) ** 2) / 0.125)).tolist(),
-    )
+    angular = legendre_moments(lambda v: np.exp(-((1 - v) ** 2) / 0.125)).tolist()
+    return _one_run(start, pulse, 1, Axis(-2, 2, 400), angular=angular)
 
+
+_SMOOTH = "σs rises smoothly from 1 at the ends to 24 in the middle."
+_TWO_MATERIALS = "σs is 1 in the middle half and 10 outside it."
 
 CASES: dict[str, Callable[[Options], Case]] = {
     "ensemble": _ensemble,
     "ensemble_t3": _late_ensemble,
     "ensemble_thick": _thick_ensemble,
-    "smooth_scattering": partial(
-        _heterogeneous,
-        description="σs rises smoothly from 1 at the ends to 24 in the middle.",
-        sigma_s=_smooth_scattering,
-        stream=3,
-    ),
-    "two_materials": partial(
-        _heterogeneous,
-        description="σs is 1 in the middle half and 10 outside it.",
-        sigma_s=_two_materials,
-        stream=4,
-    ),
-    "pulse_periodic": partial(_pulse, walls=False),
-    "pulse_reflecting": partial(_pulse, walls=True),
+    "smooth_scattering": partial(_heterogeneous, _SMOOTH, _smooth_scattering, 3),
+    "two_materials": partial(_heterogeneous, _TWO_MATERIALS, _two_materials, 4),
+    "pulse_periodic": partial(_pulse, False),
+    "pulse_reflecting": partial(_pulse, True),
     "single_sine": _single_sine,
     "long": _long,
     "beam": _beam,

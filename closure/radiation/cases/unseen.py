@@ -11,11 +11,11 @@ from rich.table import Table
 
 from closure.errors import require_at_least
 from closure.evaluation.benchmark.options import Options
-from closure.evaluation.benchmark.report import text_table
-from closure.evaluation.scoring import Score, for_json
+from closure.evaluation.scoring import Score
 from closure.models.loading import as_closed_model
 from closure.numerics.grid import Axis
-from closure.outputs.console import progress
+from closure.outputs.console import table, track
+from closure.outputs.files import for_json
 from closure.radiation.cases.baselines import filter_strengths, pn, released_keys
 from closure.radiation.cases.case import Case, uniform_case
 from closure.radiation.cases.figures import ensemble_figure
@@ -100,22 +100,19 @@ def evaluate(
     model: Any = pn(order) if closure is None else as_closed_model(closure, order)
     runs, continued = unseen_runs(count), round(CONTINUED_SHARE * count)
     lasting = thinned(runs[:continued], 1 if model.linear else STABLE_STRIDE)
-    parts = [(runs[:continued], TIMES), (lasting, [STABLE_TIME]), (runs[continued:], [ERROR_TIME])]
-    scores: list[Score] = []
+    parts = [
+        (runs[continued:], [ERROR_TIME], ERROR_CELLS),
+        (lasting, [STABLE_TIME], STABLE_CELLS),
+        (runs[:continued], TIMES, ERROR_CELLS),
+    ]
+    cases = (ensemble_case(part, times, cells or grid) for part, times, grid in parts if part)
+    *rest, late, main = scores = [Score(model, replace(c, device=device), RIVALS) for c in cases]
     numbers: dict[str, float] = {}
-    with progress("Solving unseen runs", sum(len(part) for part, _ in parts), console) as advance:
-        for part, times in filter(lambda pair: pair[0], parts):
-            grid = cells or (STABLE_CELLS if part is lasting else ERROR_CELLS)
-            case = ensemble_case(part, times, grid)
-            scores.append(score := Score(model, replace(case, device=device), RIVALS))
-            score.case.solved(score.model)
-            advance(len(part))
-        main, late, *rest = scores
-        for score in (late, main):
-            numbers |= score.accuracy_by_time() | filter_strengths(score.case, order)
+    # Where their keys are the same, the main part's numbers stand.
+    for score in track(scores, "Solving unseen runs", console):
+        numbers |= score.accuracy_by_time() | filter_strengths(score.case, order)
     if figure:
-        sigma_s = np.array([run.sigma_s for run in runs[:continued]])
-        ensemble_figure([main, late], sigma_s).savefig(figure, dpi=130)
+        ensemble_figure(main, late).savefig(figure)
     ours, theirs = np.hstack(
         [[s.case.errors(s.model), s.case.errors(pn(order))] for s in (main, *rest)]
     )
@@ -161,7 +158,7 @@ def comparison_table(results: Mapping[str, Mapping[str, Any]]) -> Table:
         [label, *("–" if r is None else f"{r:,.{r < 10:d}f}" for r in ratios), blown]
         for label, (ratios, blown) in (closures | filters).items()
     ]
-    return text_table(
+    return table(
         [heading, *rows],
         title="Error ratio: P_N's median L2 error of m0, divided by the closure's",
         caption="Unseen runs, σs in [0.1, 10]. The geometric mean up to t = 1 is also given over "

@@ -10,7 +10,7 @@ from rich.console import Console
 from closure.evaluation.benchmark.options import Options
 from closure.evaluation.scoring import Score
 from closure.models.loading import load_closure
-from closure.radiation.cases.baselines import pn
+from closure.radiation.cases.baselines import filtered_pn
 from closure.radiation.cases.table import CASES
 from closure.radiation.cases.unseen import (
     CONTINUED_SHARE,
@@ -43,7 +43,7 @@ def test_the_closing_test_and_the_benchmark_give_one_error_ratio():
 @pytest.mark.parametrize("strength", [0.0, 8.0])
 def test_baselines_by_modes_are_those_of_the_solver(strength):
     case = ensemble_case(unseen_runs(2), [0.2], 256)
-    model = pn(3, strength)
+    model = filtered_pn(3, strength)
     exact, solved = (replace(case, modes=modes).solved(model).values for modes in (10, 0))
     np.testing.assert_allclose(exact, solved, rtol=3e-4)
     assert case.error(model) > 3e-3
