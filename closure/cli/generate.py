@@ -2,8 +2,7 @@
 
 import gc
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 from closure.cli.building import arguments
@@ -15,23 +14,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     run(_generate, "generate", argv)
 
 
-@contextmanager
-def _lasting_objects() -> Iterator[None]:
-    """Spares the garbage collector from scanning torch's many objects again and again."""
-    first_import = "torch" not in sys.modules
-    if first_import:
-        gc.disable()
-    try:
-        yield
-    finally:
-        if first_import:
-            gc.freeze()
-            gc.enable()
-
-
 def _generate(config: dict[str, Any]) -> None:
+    # This spares the garbage collector from scanning torch's many objects again and again.
+    if first_import := "torch" not in sys.modules:
+        gc.disable()
     # Imported here so that --help and mistyped commands need not wait for torch.
-    with _lasting_objects():
-        from closure.generation.driver import generate
+    from closure.generation.driver import generate
 
+    if first_import:
+        gc.freeze()
+        gc.enable()
     generate(**arguments(generate, config, given=["console"]))

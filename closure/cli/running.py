@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 from unittest.mock import patch
 
@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
-from closure.cli.sweeps import Sweep
+from closure.cli.sweeps import sweep_job, sweep_name
 from closure.errors import InputError, is_out_of_memory
 from closure.resources import shipped
 
@@ -35,23 +35,23 @@ def run(task: Task, config_name: str, argv: Sequence[str] | None = None) -> None
     Under `--multirun` it is called once per job, each with an `out` of its own.
     """
     argv = list(sys.argv[1:] if argv is None else argv)
-    sweep = Sweep(config_name, tuple(argv))
-    OmegaConf.register_new_resolver("sweep_name", lambda: sweep.name, replace=True)
+    OmegaConf.register_new_resolver(
+        "sweep_name", lambda: sweep_name(config_name, argv), replace=True
+    )
     if os.getcwd() not in sys.path:
         # Users' `_target_` modules are found, but cannot shadow an installed package.
         sys.path.append(os.getcwd())
     show_tracebacks = os.environ.get(FULL_ERROR) == "1"
 
     def job(config: DictConfig) -> None:
-        if HydraConfig.get().mode == RunMode.RUN:
-            with bare_errors(show_tracebacks):
-                task(_resolve(config))
-            return
+        swept = HydraConfig.get().mode != RunMode.RUN
+        output = sweep_job(config, argv) if swept else nullcontext({})
         try:
-            with bare_errors(show_tracebacks), sweep.job(config) as out:
-                task({**_resolve(config), "out": str(out)})
+            with bare_errors(show_tracebacks), output as own:
+                resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+                task(resolved | own)
         except SystemExit as stop:
-            if stop.code == INTERRUPTED:
+            if stop.code == INTERRUPTED or not swept:
                 raise
             # Hydra holds an exception back until the other jobs have run.
             raise InputError("Some jobs of the sweep failed; their messages are above.") from stop
@@ -61,7 +61,7 @@ def run(task: Task, config_name: str, argv: Sequence[str] | None = None) -> None
     with (
         bare_errors(show_tracebacks),
         patch.object(sys, "argv", [sys.argv[0], *(CLASS_KEY.sub(r"++\g<0>", a) for a in argv)]),
-        _full_hydra_errors(),
+        patch.dict(os.environ, {FULL_ERROR: "1"}),
     ):
         entry()
 
@@ -79,23 +79,6 @@ def bare_errors(show_tracebacks: bool = False) -> Iterator[None]:
             raise
         print(f"Error: {_explain(error)}", file=sys.stderr)
         raise SystemExit(1) from None
-
-
-@contextmanager
-def _full_hydra_errors() -> Iterator[None]:
-    before = os.environ.get(FULL_ERROR)
-    os.environ[FULL_ERROR] = "1"
-    try:
-        yield
-    finally:
-        if before is None:
-            del os.environ[FULL_ERROR]
-        else:
-            os.environ[FULL_ERROR] = before
-
-
-def _resolve(config: DictConfig) -> Any:
-    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
 
 
 def _explain(error: BaseException) -> str:
