@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,15 +18,15 @@ ABSENT = "absent"
 
 
 def describe(value: Any) -> Any:
-    """`value` as plain JSON data; objects become their class's name and their fields."""
+    """`value` as plain JSON data; objects become their class's current name and their fields."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
-    if value is None or isinstance(value, bool | int | float | str):
+    if value is None or isinstance(value, bool | int | float):
         return value
-    if isinstance(value, Path):
-        return str(value)
+    if isinstance(value, str | Path):
+        return current_name(str(value))
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
@@ -40,12 +41,10 @@ def describe(value: Any) -> Any:
 
 def package_versions() -> dict[str, str]:
     """The installed versions of the packages that decide a store's bytes."""
-    versions = {}
+    versions = dict.fromkeys(PACKAGES, ABSENT)
     for package in PACKAGES:
-        try:
+        with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            versions[package] = ABSENT
     return versions
 
 
@@ -57,12 +56,12 @@ def differences(
     A class or function that has moved is the same. So is a key that `stored` lacks, if it is None
     or a dataclass's field at its default or at its `metadata["released"]`.
     """
-    old, new = dict(leaves(stored)), dict(leaves(describe(asked)))
+    old, new = dict(leaves(describe(stored))), dict(leaves(describe(asked)))
     implied = tuple(f"{key}." for key in _implied_keys(asked, stored))
     return [
         f"{key}: {old.get(key, ABSENT)} in the {where}, {new.get(key, ABSENT)} now"
         for key in old | new
-        if _renamed(old.get(key)) != _renamed(new.get(key)) and not f"{key}.".startswith(implied)
+        if old.get(key) != new.get(key) and not f"{key}.".startswith(implied)
     ]
 
 
@@ -73,15 +72,12 @@ def as_begun(value: Any, stored: Any) -> Any:
     """
     if not dataclasses.is_dataclass(value) or isinstance(value, type) or type(stored) is not dict:
         return value
-    changes = {}
-    for field in filter(lambda field: field.init, dataclasses.fields(value)):
-        now = getattr(value, field.name)
-        if field.name in stored:
-            then = as_begun(now, stored[field.name])
-        else:
-            then = field.metadata.get("released", now)
-        if then is not now:
-            changes[field.name] = then
+    now = parts(value)
+    then = {
+        f.name: f.metadata.get("released", now[f.name]) for f in dataclasses.fields(value) if f.init
+    }
+    then |= {name: as_begun(now[name], stored[name]) for name in now.keys() & stored.keys()}
+    changes = {name: then[name] for name in now if then[name] is not now[name]}
     return dataclasses.replace(value, **changes) if changes else value
 
 
@@ -100,14 +96,6 @@ def _implied_keys(asked: Any, stored: Any, prefix: str = "") -> Iterator[str]:
                 yield prefix + field.name
     for name, part in parts(asked).items():
         yield from _implied_keys(part, stored.get(name), f"{prefix}{name}.")
-
-
-def _renamed(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_renamed(item) for item in value]
-    if isinstance(value, dict):
-        return {key: _renamed(item) for key, item in value.items()}
-    return current_name(value) if isinstance(value, str) else value
 
 
 def leaves(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
