@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
 from itertools import permutations
 from typing import Any, NamedTuple
 
@@ -12,9 +11,8 @@ import xarray as xr
 
 from closure.errors import InputError, require
 from closure.observations.readers.names import MARKS, RUN, Request, is_of_medium
-from closure.observations.readers.numbers import run_label
 from closure.observations.readers.stamps import STAMP, parse_stamps
-from closure.observations.readers.table import Runs, Table, require_within_limit
+from closure.observations.readers.table import Runs, Table, by_run, require_within_limit, tabulate
 
 logger = logging.getLogger(__name__)
 
@@ -153,21 +151,16 @@ def _assign_axes(lengths: list[int], shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def _runs(variables: dict[str, xr.Variable], request: Request) -> Runs:
     """Divide the variables by `run`, which labels either an axis of runs or every row."""
-    if (run := variables.pop(RUN, None)) is None:
-        return {"": partial(_flatten, variables, request)}
+    run = variables.pop(RUN, xr.Variable("no runs", []))
     require(run.ndim <= 1, f"{request.source}: run has the dimensions {run.dims}. Give it one.")
-    rows: dict[str, list[int]] = {}
-    for row, label in enumerate(np.ravel(run.values)):
-        rows.setdefault(run_label(label), []).append(row)
 
-    def read(label: str) -> Table:
-        selection = dict.fromkeys(run.dims, rows[label])
+    def read(rows: Any, request: Request) -> Table:
+        own = dict.fromkeys(run.dims, rows)
         return _flatten(
-            {name: v.isel(selection, missing_dims="ignore") for name, v in variables.items()},
-            request.within(f"run {label}"),
+            {n: v.isel(own, missing_dims="ignore") for n, v in variables.items()}, request
         )
 
-    return {label: partial(read, label) for label in rows} or _runs(variables, request)
+    return by_run(np.ravel(run.values), read, request)
 
 
 def _flatten(variables: Mapping[str, xr.Variable], request: Request) -> Table:
@@ -193,7 +186,7 @@ def _flatten(variables: Mapping[str, xr.Variable], request: Request) -> Table:
         index = np.unravel_index(row, tuple(sizes.values()))
         return "index " + ", ".join(f"{i} of {d}" for d, i in zip(sizes, index, strict=True))
 
-    return Table.of(columns, request, locate)
+    return tabulate(columns, request, locate)
 
 
 def _numbers(variable: xr.Variable, name: str, request: Request) -> np.ndarray:
@@ -201,9 +194,9 @@ def _numbers(variable: xr.Variable, name: str, request: Request) -> np.ndarray:
     if name == "t" and kind == "M":
         return variable.values.astype("datetime64[ns]")
     if name == "t" and kind in "OSUT" and variable.size:
-        cells, index = np.unique(variable.values.astype(object).astype(str), return_inverse=True)
-        if STAMP.match(cells[0]):
-            return parse_stamps(cells.tolist(), label)[index].reshape(variable.shape)
+        cells = variable.values.astype(object).astype(str).ravel()
+        if STAMP.match(min(cells)):
+            return parse_stamps(cells, label).reshape(variable.shape)
     require(
         kind in "fiu" or (name, kind) == ("t", "m") or (name in MARKS and kind == "b"),
         f"{label} holds {variable.dtype}, not real numbers. Save it as floating point.",

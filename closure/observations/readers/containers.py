@@ -12,10 +12,9 @@ import numpy as np
 import xarray as xr
 from numpy.lib import format as npy
 
-from closure.errors import InputError, require
 from closure.observations.readers.arrays import STACKS, Stored, read_dataset, read_unlabelled
 from closure.observations.readers.names import Request
-from closure.observations.readers.table import Runs, only_run, require_within_limit
+from closure.observations.readers.table import Runs, fail, only_run, require_within_limit
 
 
 def read_netcdf3(path: Path, request: Request) -> Runs:
@@ -32,16 +31,14 @@ def read_hdf5(path: Path, request: Request) -> Runs:
             values = np.asarray(file[name][()])
             return values.T if "MATLAB_class" in file[name].attrs else values
 
-    def refuse(name: str) -> None:
-        raise InputError(f"{path}: the link {name} leads out of the file. Copy its array in.")
-
     entries, names = {}, list[str]()
     with h5py.File(path, "r") as file:
         file.visit_links(names.append)
         for name in names:
             outside = isinstance(file.get(name, getlink=True), h5py.ExternalLink)
             if outside or (item := file.get(name)) is None:
-                entries[name] = Stored((), partial(refuse, name), {})
+                problem = f"{path}: the link {name} leads out of the file. Copy its array in."
+                entries[name] = Stored((), partial(fail, problem), {})
             elif isinstance(item, h5py.Dataset) and item.shape is not None and name[0] != "#":
                 shape = item.shape[:: -1 if "MATLAB_class" in item.attrs else 1]
                 labelled = not shape or item.is_scale or "DIMENSION_LIST" in item.attrs
@@ -81,21 +78,22 @@ def read_npz(path: Path, request: Request) -> Runs:
 
     def load(name: str) -> np.ndarray:
         with np.load(path, allow_pickle=False) as arrays:
-            require(
-                not kinds[name].hasobject,
-                f"{path}: {name} holds pickled objects, which are never loaded. Save it as "
-                "floating point, with NaN for what was not measured.",
-            )
             return arrays[name]
 
-    entries, kinds = {}, {}
+    entries = {}
     with zipfile.ZipFile(path) as archive:
         for name in (member[:-4] for member in archive.namelist() if member.endswith(".npy")):
             with archive.open(f"{name}.npy") as member:
                 old = npy.read_magic(member) == (1, 0)
                 read = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-                shape, _, kinds[name] = read(member)
-            entries[name] = Stored(shape, partial(load, name), {})
+                shape, _, dtype = read(member)
+            problem = (
+                f"{path}: {name} holds pickled objects, which are never loaded. Save it as "
+                "floating point, with NaN for what was not measured."
+            )
+            entries[name] = Stored(
+                shape, partial(fail, problem) if dtype.hasobject else partial(load, name), {}
+            )
     return _read_groups(entries, request)
 
 

@@ -5,8 +5,7 @@ import gzip
 import lzma
 import os
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,12 +18,11 @@ from closure.errors import InputError, require
 from closure.observations.readers import containers, spreadsheets
 from closure.observations.readers.arrays import read_dataset
 from closure.observations.readers.names import Request
-from closure.observations.readers.numbers import UNLABELLED
-from closure.observations.readers.table import Runs, Table
+from closure.observations.readers.table import Runs, T
 from closure.observations.readers.text import read_text
 
 Source: TypeAlias = str | os.PathLike[str] | xr.Dataset | pd.DataFrame
-Reader = Callable[[Path, Request], Runs]
+Reader = Callable[[Any, Request], Runs]
 
 
 def _text_from(open_file: Callable[[Path, str], Any]) -> Reader:
@@ -71,35 +69,22 @@ def is_zarr(path: Path) -> bool:
     return (path / "zarr.json").exists() or (path / ".zgroup").exists()
 
 
-def open_runs(source: Source, request: Request) -> Runs:
+def open_runs(source: object, request: Request) -> Runs:
     """The runs of one file or Dataset. Each is checked when it is read."""
-    request, form = replace(request, source=describe(source)), "a table"
-    with _decoding(request.source, form):
-        if isinstance(source, xr.Dataset):
-            opened = partial(read_dataset, source)
-        elif isinstance(source, pd.DataFrame):
-            opened = partial(spreadsheets.read_frame, source)
-        else:
-            require(
-                isinstance(source, str | os.PathLike),
-                f"Cannot read a {type(source).__name__}. Give a path, a Dataset or a DataFrame.",
-            )
-            form, reader = _identify(Path(request.source))
-            opened = partial(reader, Path(request.source))
+    name = describe(source)
+    source = Path(name) if isinstance(source, str | os.PathLike) else source
+    form, reader = _decoded(name, "a table", _identify, source)
+    runs = _decoded(name, form, reader, source, replace(request, source=name))
+    return {label: partial(_decoded, name, form, read) for label, read in runs.items()}
 
-    def checked(label: str, read: Callable[[], Table]) -> Table:
-        require(
-            label != UNLABELLED,
-            f"{request.source}: some rows have no entry under `run`. Fill it in on every row.",
+
+def _identify(path: object) -> tuple[str, Reader]:
+    if isinstance(path, xr.Dataset | pd.DataFrame):
+        return "a table", read_dataset if isinstance(path, xr.Dataset) else spreadsheets.read_frame
+    if not isinstance(path, Path):
+        raise InputError(
+            f"Cannot read a {type(path).__name__}. Give a path, a Dataset or a DataFrame."
         )
-        with _decoding(request.source, form):
-            return read().by_sensor(request.axes).checked()
-
-    with _decoding(request.source, form):
-        return {label: partial(checked, label, read) for label, read in opened(request).items()}
-
-
-def _identify(path: Path) -> tuple[str, Reader]:
     if path.is_dir():
         return "a zarr store", containers.read_zarr
     require(path.is_file() or not path.exists(), f"{path} is not a regular file. Save it to one.")
@@ -116,11 +101,10 @@ def _identify(path: Path) -> tuple[str, Reader]:
     return next(known, ("text", _text_from(open)))
 
 
-@contextmanager
-def _decoding(path: str, form: str) -> Iterator[None]:
-    """Report a damaged file, for which each library raises errors of its own kinds."""
+def _decoded(path: str, form: str, read: Callable[..., T], *arguments: object) -> T:
+    """Call `read`, and report a damaged file, for which each library has errors of its own."""
     try:
-        yield
+        return read(*arguments)
     except InputError:
         raise
     except FileNotFoundError:

@@ -1,8 +1,7 @@
 """Rewrites the text of solvers and instruments as a plain table, with its titles as comments."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
@@ -30,23 +29,22 @@ class OtherField(InputError):
     """A solver's file of a field that was not asked for, which a folder may well hold."""
 
 
-def translator(head: Sequence[str], request: Request) -> Callable[[Lines], Lines]:
-    """What makes a plain table of the file that starts with the lines `head`."""
+def plain_lines(file: Iterable[str], head: Sequence[str], request: Request) -> Lines:
+    """The `file` that starts with the lines `head`, as a plain table."""
+    lines, start = enumerate(file, start=1), "".join(head[:1])
     if header := _openfoam_header(head, request):
-        return lambda lines: chain(
-            [(1, _header(header))], ((n, s.translate(_NO_BRACKETS)) for n, s in lines)
-        )
+        return chain([(1, _header(header))], ((n, s.translate(_NO_BRACKETS)) for n, s in lines))
     records = takewhile(_RECORD.match, (line for line in head if line.strip() and line[0] != "#"))
     if found := _VARIABLES.search("".join(records)):
         names = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,]+)', found[1])]
-        return partial(_tecplot, names, request.source)
-    if head and re.match(r"#DaVis \S+ 2D-vector", head[0]):
-        return lambda lines: chain([(1, _header(["x", "y", "u", "v"]))], islice(lines, 1, None))
-    if head and head[0].startswith("ITEM:"):
-        return _dump
+        return _tecplot(names, request.source, lines)
+    if re.match(r"#DaVis \S+ 2D-vector", start):
+        return chain([(1, _header(["x", "y", "u", "v"]))], islice(lines, 1, None))
+    if start.startswith("ITEM:"):
+        return _dump(lines)
     if any(line.startswith("X_Value") for line in head):
-        return lambda lines: ((n, _comment(s) if _SEGMENT.match(s) else s) for n, s in lines)
-    return lambda lines: lines
+        return ((n, _comment(s) if _SEGMENT.match(s) else s) for n, s in lines)
+    return lines
 
 
 def _comment(line: str) -> str:

@@ -79,13 +79,6 @@ def load_profile(
     return Profile(table, name, sharpen)
 
 
-def read_profile(
-    path: Source, name: str, points: np.ndarray, columns: Mapping[str, str] | None = None
-) -> np.ndarray:
-    """`load_profile`'s values at `points`, with steps left as wide as the file has them."""
-    return load_profile(path, name, columns, sharpen=False)(points)
-
-
 def load_source(path: Source, columns: Mapping[str, str] | None = None) -> Profile:
     """The source S(x, t) in the columns t, x and source of the file `path`; without t it is steady.
 
@@ -99,19 +92,16 @@ def _frames(table: Table, name: str) -> tuple[np.ndarray, list[Table]]:
     """The times, in order, and the rows of each. A time that is listed twice over stays twice."""
     if "t" not in table.coordinates:
         return np.zeros(1), [table]
-    t, x = table.coordinates["t"], table.coordinates["x"]
+    x = table.coordinates["x"]
     times, frame = table.distinct(["t"])
     positions, place = table.distinct(["x"])
-    ends = np.diff(frame) != 0
-    restarts = ~ends & (x[1:] == x[0]) & (x[:-1] == x[-1]) & (x[0] != x[-1])
+    restarts = (x[1:] == x[0]) & (x[:-1] == x[-1]) & (x[0] != x[-1])
+    group = np.r_[0, np.cumsum((np.diff(frame) != 0) | restarts)]
     if (np.diff(frame) < 0).any():
         # Only the rows' order tells the two sides of a jump apart.
         table.collect(name, frame * len(positions) + place, len(times) * len(positions))
-        order = np.argsort(frame, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(frame[order])) + 1)
-    else:
-        groups = np.split(np.arange(len(t)), np.flatnonzero(ends | restarts) + 1)
-    return times[[frame[rows[0]] for rows in groups], 0], [table.take(rows) for rows in groups]
+        group = frame
+    return times[frame[np.unique(group, return_index=True)[1]], 0], table.groups(group)
 
 
 def _samples(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:

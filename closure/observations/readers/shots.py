@@ -134,11 +134,10 @@ def read_table(
 
 
 def _find_runs(source: Sources, request: Request) -> Runs:
-    members = _members(source)
-    runs = _gather(members, request) if isinstance(members, dict) else open_runs(members, request)
-    is_folder = isinstance(members, dict) and os.path.isdir(describe(source))
-    if len(runs) > 1 and _is_one_shot(runs, describe(source) if is_folder else None):
-        return {"": partial(_whole, runs, describe(source))}
+    name, members = describe(source), _members(source)
+    runs = _gather(members, request) if members else open_runs(source, request)
+    if len(runs) > 1 and _is_one_shot(runs, name if members and os.path.isdir(name) else None):
+        return {"": partial(_whole, runs, name)}
     return runs
 
 
@@ -155,12 +154,12 @@ def _whole(runs: Runs, source: str) -> Table:
     return joined(tables, source)
 
 
-def _members(source: Sources) -> dict[str, Source] | Source:
-    """The entries of a list, folder or glob by name; any other source as it is."""
+def _members(source: Sources) -> dict[str, Source]:
+    """The entries of a list, folder or glob by name; none for any other source."""
     if isinstance(source, Sequence) and not isinstance(source, str):
         return _named(source)
     if not isinstance(source, str | os.PathLike):
-        return source
+        return {}
     path = Path(source).expanduser()
     if os.path.isdir(path) and not is_zarr(path):
         root, pattern = path, "*"
@@ -169,7 +168,7 @@ def _members(source: Sources) -> dict[str, Source] | Source:
         root = Path(*takewhile(lambda part: not _WILDCARD.search(part), path.parts))
         pattern, absent = str(path.relative_to(root)), f"No file matches {path}. Check the pattern."
     else:
-        return source
+        return {}
     found = glob.glob(pattern, root_dir=root, recursive=True)
     names = [name for name in found if not _NOT_DATA.fullmatch(Path(name).name)]
     require(bool(names), absent)
@@ -270,13 +269,13 @@ def _restart(table: Table, name: str) -> float:
     """The first time of `table` if it names its folder, as OpenFOAM's restarts do; else NaN."""
     name, t = name.partition("/")[0], table.coordinates.get("t")
     if (
-        t is not None
-        and t.dtype.kind == "f"
-        and is_number(name)
-        and name in Path(table.source).parts
+        t is None
+        or t.dtype.kind != "f"
+        or not is_number(name)
+        or name not in Path(table.source).parts
     ):
-        first, second = np.resize(np.unique(t), 2)
-        # The name may be rounded, and the first row may come a step after the restart.
-        if -0.01 * (second - first) <= first - float(name) <= 1.5 * (second - first):
-            return first
-    return np.nan
+        return np.nan
+    first, second = np.resize(np.unique(t), 2)
+    # The name may be rounded, and the first row may come a step after the restart.
+    step = second - first
+    return first if -0.01 * step <= first - float(name) <= 1.5 * step else np.nan

@@ -1,7 +1,6 @@
 """Reads time stamps, which stay dates until a run is whole and its first one is known."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,9 +18,10 @@ _MONTHS = "janfebmaraprmayjunjulaugsepoctnovdec"
 _HALF_DAY = np.timedelta64(12, "h")
 
 
-def parse_stamps(cells: Sequence[str], label: str) -> np.ndarray:
+def parse_stamps(cells: np.ndarray, label: str) -> np.ndarray:
     """`cells`, in the file's order, as datetime64 in UTC; NaT for any that is no stamp."""
-    texts = [re.sub(r"(?<=:\d\d),", ".", cell.strip(" \t\"'")) for cell in cells]
+    index, distinct = pd.factorize(cells)
+    texts = [re.sub(r"(?<=:\d\d),", ".", cell.strip(" \t\"'")) for cell in distinct]
     texts = [_NAMED_MONTH.sub(_numbered_month, text) for text in texts]
     readings = []
     for order in (r"\4-\3-\1", r"\4-\1-\3"):
@@ -43,7 +43,7 @@ def parse_stamps(cells: Sequence[str], label: str) -> np.ndarray:
         not re.match(_CLOCK, texts[0]) or (np.abs(np.diff(best[known])) < _HALF_DAY).all(),
         f"{label}: the times of day may pass midnight. Add the date, as in 2024-12-31 23:59:59.",
     )
-    return best
+    return best[index]
 
 
 def _numbered_month(date: re.Match[str]) -> str:

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from closure.errors import InputError, require
 from closure.observations.readers.names import VALIDITY, Request, listing
+from closure.observations.readers.numbers import UNLABELLED, run_label
 from closure.observations.readers.positions import parse_probe
 
 MAX_NUMBERS = 150_000_000
@@ -42,37 +44,6 @@ class Table:
     values: dict[str, np.ndarray]
     locate: Callable[[int], str]
 
-    @classmethod
-    def of(
-        cls, columns: Mapping[str, np.ndarray], request: Request, locate: Callable[[int], str]
-    ) -> "Table":
-        """The table of `columns`, which are under our names, in our order."""
-        coordinates = {name: columns[name] for name in request.coordinates if name in columns}
-        order = [*request.quantities, *(name for name in columns if "@" in name)]
-        values = {name: columns[name] for name in order if name in columns}
-        if VALIDITY in columns:
-            values = {n: np.where(columns[VALIDITY] < 0, np.nan, v) for n, v in values.items()}
-        return cls(request.source, coordinates, values, locate)
-
-    def by_sensor(self, axes: Sequence[str]) -> "Table":
-        """With a row per time and position, if it had columns such as "m0@0.5"."""
-        probes = {name: parse_probe(name, axes) for name in self.values if "@" in name}
-        common = {name: data for name, data in self.values.items() if name not in probes}
-        sensors: dict[tuple[float, ...], dict[str, np.ndarray]] = {}
-        for name, probe in probes.items():
-            assert probe
-            sensors.setdefault(probe.position, dict(common))[probe.label] = self.values[name]
-        tables = [
-            replace(
-                self,
-                coordinates=self.coordinates
-                | {axis: np.broadcast_to(x, len(self)) for axis, x in zip(axes, at, strict=True)},
-                values=values,
-            )
-            for at, values in sensors.items()
-        ]
-        return joined(tables, self.source) if tables else self
-
     def in_seconds(self) -> "Table":
         """With any time stamps as seconds from the first."""
         t = self.coordinates.get("t")
@@ -92,48 +63,19 @@ class Table:
             found = "" if np.isnan(value) else f" = {value:.10g}"
             raise InputError(f"{self.source}, {self.locate(row)}: {column}{found} {problem}")
 
-    def checked(self) -> "Table":
-        """This table without the rows and columns that hold no reading, and free of infinities."""
-        values = {name: data for name, data in self.values.items() if not np.isnan(data).all()}
-        require(
-            bool(values),
-            f"{self.source} holds no readings: it has no number under {', '.join(self.values)}. "
-            "Check that the file was saved completely.",
-        )
-        measured = np.logical_or.reduce([~np.isnan(data) for data in values.values()])
-        for name, data in values.items():
-            self.refuse(np.isinf(data), name, "is not finite. Correct it, or mark it as NaN.")
-        for name, data in self.coordinates.items():
-            self.refuse(
-                measured & ~np.isfinite(data),
-                name,
-                "is not a time stamp. Write it as 2024-12-31 23:59:59, or delete the row."
-                if data.dtype.kind == "M"
-                else "is missing or not finite. Fill it in, or delete the row.",
-            )
-        table = Table(self.source, self.coordinates, values, self.locate)
-        return table if measured.all() else table.take(np.flatnonzero(measured))
-
-    def take(self, rows: np.ndarray, source: str | None = None) -> "Table":
-        """The given rows, under another name if one is given."""
+    def take(self, rows: np.ndarray) -> "Table":
+        """The given rows."""
         locate = self.locate
         return Table(
-            source or self.source,
+            self.source,
             {name: data[rows] for name, data in self.coordinates.items()},
             {name: data[rows] for name, data in self.values.items()},
             lambda row: locate(int(rows[row])),
         )
 
-    def split(self, labels: Sequence[str], index: np.ndarray, faults: Mapping[str, str]) -> "Runs":
-        """The runs, given each row's index among their `labels`. One with a fault raises it."""
-        order = np.argsort(index, kind="stable")
-        groups = np.split(order, np.searchsorted(index[order], range(1, len(labels))))
-
-        def read(label: str, rows: np.ndarray) -> Table:
-            require(label not in faults, faults.get(label, ""))
-            return self.take(rows, f"{self.source}, run {label}")
-
-        return {name: partial(read, name, rows) for name, rows in zip(labels, groups, strict=True)}
+    def groups(self, index: np.ndarray) -> list["Table"]:
+        """The rows of each value of `index`, in increasing order of those values."""
+        return [self.take(rows) for rows in pd.Series(index).groupby(index).indices.values()]
 
     def distinct(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """The sorted distinct points (point, len(names)), and each row's index among them."""
@@ -172,6 +114,66 @@ class Table:
 Runs = dict[str, Callable[[], Table]]
 
 
+def tabulate(columns: Mapping[str, Any], request: Request, locate: Callable[[int], str]) -> Table:
+    """The readings in `columns`, which have our names, with a row per time and position.
+
+    Rows and columns that hold no reading are left out, and infinities are refused.
+    """
+    source, count = request.source, len(next(iter(columns.values())))
+    common = {name: data for name, data in columns.items() if "@" not in name}
+    sensors: dict[tuple[float, ...], dict[str, Any]] = {}
+    for name in columns:
+        if "@" in name and (probe := parse_probe(name, request.axes)):
+            at = dict(zip(request.axes, probe.position, strict=True))
+            sensors.setdefault(probe.position, common | at)[probe.label] = columns[name]
+    if sensors:
+        columns = stacked(list(sensors.values()), source)
+    coordinates = {name: columns[name] for name in request.coordinates if name in columns}
+    found = {name: columns[name] for name in request.quantities if name in columns}
+    if VALIDITY in columns:
+        found = {n: np.where(columns[VALIDITY] < 0, np.nan, v) for n, v in found.items()}
+    values = {name: data for name, data in found.items() if not np.isnan(data).all()}
+    require(
+        bool(values),
+        f"{source} holds no readings: it has no number under {', '.join(found)}. "
+        "Check that the file was saved completely.",
+    )
+    table = Table(source, coordinates, values, lambda row: locate(row % count))
+    measured = np.logical_or.reduce([~np.isnan(data) for data in values.values()])
+    for name, data in values.items():
+        table.refuse(np.isinf(data), name, "is not finite. Correct it, or mark it as NaN.")
+    for name, data in coordinates.items():
+        table.refuse(
+            measured & ~np.isfinite(data),
+            name,
+            "is not a time stamp. Write it as 2024-12-31 23:59:59, or delete the row."
+            if data.dtype.kind == "M"
+            else "is missing or not finite. Fill it in, or delete the row.",
+        )
+    return table if measured.all() else table.take(np.flatnonzero(measured))
+
+
+def by_run(cells: Any, read: Callable[[Any, Request], Table], request: Request) -> Runs:
+    """The runs that `cells` label, if any. Each is `read` from the indices of its cells."""
+    if cells is None or not len(cells):
+        return {"": partial(read, slice(None), request)}
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    labels = np.array([run_label(cell) for cell in distinct], object)[codes]
+    runs: Runs = {
+        str(label): partial(read, rows, request.within(f"run {label}"))
+        for label, rows in pd.Series(codes).groupby(labels, sort=False).indices.items()
+    }
+    if UNLABELLED in runs:
+        problem = "some rows have no entry under `run`. Fill it in on every row."
+        runs[UNLABELLED] = partial(fail, f"{request.source}: {problem}")
+    return runs
+
+
+def fail(message: str) -> NoReturn:
+    """Stands in for what cannot be read, so that the rest of its file still can."""
+    raise InputError(message)
+
+
 def only_run(runs: Mapping[str, T], source: str) -> T:
     """The one value of `runs`."""
     require(
@@ -189,14 +191,9 @@ def joined(tables: Sequence[Table], source: str) -> Table:
         f"{source}: some files give time stamps and others numbers, or no time. Give all the "
         "same clock.",
     )
+    columns = stacked([table.coordinates | table.values for table in tables], source)
+    coordinates = {name: columns.pop(name) for name in tables[0].coordinates}
     starts = np.cumsum([0, *map(len, tables)])
-    names = dict.fromkeys(name for table in tables for name in table.values)
-    axes = list(tables[0].coordinates)
-    require_within_limit(source, starts[-1] * (len(names) + len(axes)), "its rows")
-    values = {name: np.full(starts[-1], np.nan) for name in names}
-    for table, start in zip(tables, starts, strict=False):
-        for name, column in table.values.items():
-            values[name][start : start + len(column)] = column
     places = [(table.source, table.locate) for table in tables]
 
     def locate(row: int) -> str:
@@ -204,8 +201,18 @@ def joined(tables: Sequence[Table], source: str) -> Table:
         name, within = places[part]
         return f"{name}, " * (name != source) + within(row - starts[part])
 
-    coordinates = {x: np.concatenate([table.coordinates[x] for table in tables]) for x in axes}
-    return Table(source, coordinates, values, locate)
+    return Table(source, coordinates, columns, locate)
+
+
+def stacked(parts: Sequence[Mapping[str, Any]], source: str) -> dict[str, np.ndarray]:
+    """The columns of all `parts`, end to end. A number fills its column, and NaN an absent one."""
+    sized = [(part, len(next(iter(part.values())))) for part in parts]
+    names = dict.fromkeys(name for part in parts for name in part)
+    require_within_limit(source, sum(n for _, n in sized) * len(names), "its rows")
+    return {
+        name: np.concatenate([np.broadcast_to(part.get(name, np.nan), n) for part, n in sized])
+        for name in names
+    }
 
 
 def _levels(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

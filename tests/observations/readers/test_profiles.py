@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from closure.errors import InputError
-from closure.observations.readers import load_profile, load_source, read_profile
+from closure.observations.readers import load_profile, load_source
 
 POINTS = np.linspace(0, 1, 201)
 
@@ -13,7 +13,7 @@ POINTS = np.linspace(0, 1, 201)
 def profile(tmp_path, x, values):
     path = tmp_path / "sigma.txt"
     np.savetxt(path, np.column_stack([x, values]), header="x σ_s", encoding="utf-8")
-    return read_profile(path, "sigma_s", POINTS)
+    return load_profile(path, "sigma_s", sharpen=False)(POINTS)
 
 
 def test_a_smooth_profile_is_interpolated_to_high_order(tmp_path):
