@@ -7,12 +7,12 @@ import argparse
 from pathlib import Path
 
 from closure.outputs.files import read_metrics
-from closure.radiation.training.runs import DEFAULT_STORE, ClosureRun
+from closure.radiation.training.runs import ClosureRun
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=DEFAULT_STORE)
+    parser.add_argument("--data", type=Path, default=ClosureRun.default_store)
     parser.add_argument("--out", type=Path, default="runs/truth")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--steps", type=int, help="by default, the full schedule")

@@ -13,9 +13,9 @@ from pathlib import Path
 from read_sensors import peak_bytes
 
 from closure.radiation.closures.interlaced import InterlacedClosure
+from closure.radiation.training import data
 from closure.radiation.training.pointwise import PointwiseFit
 from closure.store.limits import folder_bytes
-from closure.training import data
 from closure.training.trainer import train
 
 
@@ -24,7 +24,7 @@ class FromDisk(PointwiseFit):
 
     def on_train_epoch_end(self) -> None:
         super().on_train_epoch_end()
-        forget(self.data.path)
+        forget(self.data.runs[0].path)
 
     def validation_error(self) -> None:
         return None
@@ -39,7 +39,7 @@ def forget(store: Path) -> None:
 
 def measure(store: Path, steps: int) -> None:
     data.CACHE_BYTES = 0
-    runs = data.TrainingData(store)
+    runs = data.TransferData(store)
     stage = FromDisk(InterlacedClosure(runs.order), runs, steps, learning_rate=5e-3, seed=0)
     forget(store)
     with tempfile.TemporaryDirectory() as folder:

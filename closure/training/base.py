@@ -1,12 +1,12 @@
 """What the training of every closure shares: its options, its folder and its order of work."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import torch
 from rich.console import Console
 from rich.table import Table
@@ -17,20 +17,19 @@ from closure.models.closed_model import ClosedModel
 from closure.models.loading import CLOSURE_FILE, load_closure, save_closure, saved_name
 from closure.numerics.devices import resolve_device
 from closure.outputs.console import say
-from closure.outputs.files import METRICS, local_path, read_json, read_metrics, write_json
-from closure.outputs.folder import CONFIG, Results, output_folder
+from closure.outputs.files import METRICS, local_path, read_metrics, write_json
+from closure.outputs.folder import Results, output_folder
 from closure.training.curves import CURVE_FILES, make_logger, write_curves
 from closure.training.data import Stores, TrainingData
 
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
 
-    from closure.training.stage import Stage
+    from closure.training.stage import Selecting
 
 FIGURE = "rollouts.png"
 CHECKPOINTS = {"fit": "fit.ckpt", "tune": "tune.ckpt"}
-# Runs a stage, given the key of its checkpoint.
-Trains = Callable[["Stage", str], None]
+Trains = Callable[["Selecting"], None]
 
 
 class _ClosureResults(Results):
@@ -43,18 +42,6 @@ class _ClosureResults(Results):
 RESULTS = _ClosureResults(
     "closure run", (FIGURE, *CURVE_FILES, CLOSURE_FILE, *reversed(CHECKPOINTS.values()))
 )
-
-
-class Data(Protocol):
-    """What a `TrainingRun` asks of its data. The `fingerprint` changes with the runs in them."""
-
-    fingerprint: str
-
-    def describe(self) -> str:
-        """What is trained on, in words."""
-
-    def summary(self) -> dict[str, Any]:
-        """The same, as JSON data."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,22 +88,23 @@ class TrainingRun(ABC):
             f"method={method} is for model=pinn. The paper's closure is model=gradient.",
         )
         require(0 <= seed < 2**63, f"seed is {seed}; it must lie between 0 and 2^63.")
-        out, device, kind = local_path(out), resolve_device(device), self._class()
+        out, device = local_path(out), resolve_device(device)
         require(
             device == "cpu"
             or (torch.device(device).index or 0) + self.processes <= torch.cuda.device_count(),
             f"model.processes is {self.processes}, and there are too few GPUs. Lower it.",
         )
         # These refuse an impossible model or logger before the stores are read.
-        self._check()
+        with torch.random.fork_rng(devices=[]):
+            kind = type(self._untrained(None))
         make_logger(logger, out)
         store, console = self._read(data or self.default_store, seed), Console()
         config = {"model": self, "seed": seed, "data (a digest)": store.fingerprint}
         with output_folder(out, RESULTS, config, overwrite) as output:
             folder = output.path
             say(console, store.describe())
-            if self._adds_tuning(folder):
-                # The closure stays until the tuned one replaces it.
+            if Results.changes(RESULTS, folder, config):
+                # Tuning was added. The closure stays until the tuned one replaces it.
                 (folder / METRICS).unlink(missing_ok=True)
                 RESULTS.record(folder, config)
             if not all((folder / name).is_file() for name in (METRICS, CLOSURE_FILE, FIGURE)):
@@ -132,25 +120,20 @@ class TrainingRun(ABC):
     def _class(self) -> type[ClosedModel]:
         """The kind of closure."""
 
-    def _check(self) -> None:  # noqa: B027
-        """Refuse options from which no closure can be built."""
-
-    def _untrained(self, store: Any) -> ClosedModel:
-        """The closure that training starts from."""
+    def _untrained(self, data: TrainingData | None) -> ClosedModel:
+        """The closure that training on `data` starts from; without data, any like it."""
         return self._class()()
 
     @abstractmethod
-    def _read(self, data: Stores, seed: int) -> Data:
+    def _read(self, stores: Stores, seed: int) -> TrainingData:
         """The stores, checked and split."""
 
     @abstractmethod
-    def _fit(
-        self, model: Any, store: Any, seed: int, folder: Path, train: Trains
-    ) -> dict[str, Any]:
+    def _fit(self, model: Any, data: Any, seed: int, train: Trains) -> dict[str, Any]:
         """Pass each stage to `train`, and return any metrics of this kind of closure alone."""
 
     @abstractmethod
-    def _test(self, closure: Any, store: Any, figure: Path, device: str) -> dict[str, Any]:
+    def _test(self, closure: Any, data: Any, figure: Path, device: str) -> dict[str, Any]:
         """Score `closure` on unseen runs, draw them in `figure`, and return the metrics."""
 
     @abstractmethod
@@ -158,7 +141,7 @@ class TrainingRun(ABC):
         """The closing test's results, for printing."""
 
     def _train(
-        self, store: Data, folder: Path, seed: int, device: str, logger: "Logger | None"
+        self, store: TrainingData, folder: Path, seed: int, device: str, logger: "Logger | None"
     ) -> dict[str, Any]:
         # Lightning takes seconds to import, which bad input is spared.
         from closure.training.trainer import train
@@ -167,23 +150,21 @@ class TrainingRun(ABC):
             torch.manual_seed(seed)
             model, stages = self._untrained(store), []
 
-        def train_stage(stage: "Stage", key: str) -> None:
-            train(stage, folder / CHECKPOINTS[key], device, self.processes, logger)
+        def train_stage(stage: "Selecting") -> None:
+            train(stage, folder / CHECKPOINTS[stage.key], device, self.processes, logger)
             stages.append(stage)
             write_curves(folder, {stage.title: stage.curve for stage in stages})
 
-        metrics = self._fit(model, store, seed, folder, train_stage)
+        metrics = self._fit(model, store, seed, train_stage)
         save_closure(model, folder / CLOSURE_FILE)
         spent, waited = torch.stack([stage.seconds for stage in stages]).sum(0).tolist()
-        return metrics | {
-            "validation_error": finite_or_none(stages[-1].best_error.item()),
+        metrics |= {
+            "validation_error": stages[-1].best_error.item(),
             "training_seconds": spent,
             "data_wait_share": waited / spent,
         }
-
-    def _adds_tuning(self, folder: Path) -> bool:
-        was_fit_alone = read_json(folder / CONFIG)["model"].get("tuning_steps") == 0
-        return was_fit_alone and getattr(self, "tuning_steps", 0) != 0
+        # An error stays infinite if there is nothing to validate on.
+        return {key: None if value == math.inf else value for key, value in metrics.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -217,15 +198,6 @@ class NetworkRun(TrainingRun, ABC):
             f"model.learning_rate is {self.learning_rate}; it must lie in (0, 1].",
         )
 
-    def _check(self) -> None:
+    def _untrained(self, data: TrainingData | None) -> ClosedModel:
         kind = self._class()
-        with torch.random.fork_rng(devices=[]):
-            kind(self.order or kind.min_order, self.width, self.depth)
-
-    def _untrained(self, store: TrainingData) -> ClosedModel:
-        return self._class()(store.order, self.width, self.depth)
-
-
-def finite_or_none(value: float) -> float | None:
-    """`value` for strict JSON."""
-    return value if np.isfinite(value) else None
+        return kind(data.order if data else self.order or kind.min_order, self.width, self.depth)

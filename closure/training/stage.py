@@ -1,12 +1,9 @@
-"""A stage of gradient descent on a closure of any equation, which keeps its best weights.
-
-Each round's data follow from its number alone, so a resumed stage sees the same batches.
-"""
+"""The stages that train a closure of any equation, and keep its best weights."""
 
 import math
 import time
 from abc import ABC, abstractmethod
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from closure.errors import require
+from closure.training.data import TrainingData
 from closure.training.soap import Soap
 from closure.training.trainer import Trainable
 
@@ -24,38 +22,21 @@ WARM_UP_STEPS = 30
 DECAY_SHARE = 0.75
 
 
-class Stage(Trainable, ABC):
-    """Trains `model` for `steps` steps, and keeps the weights with the best validation error.
+class Selecting(Trainable, ABC):
+    """Trains `model` for `steps` steps, and keeps the weights with the best validation error."""
 
-    A subclass gives `load`, `loss` and `validation_error`, and perhaps `prepare`.
-    """
-
+    # Of its checkpoint, among `CHECKPOINTS`.
+    key: ClassVar[str] = "fit"
     # Later weights replace the best so far unless their error is larger by this share.
     indifference: ClassVar[float] = 0.0
 
-    best_weights: Tensor
-    best_error: Tensor
-    seconds: Tensor
-
-    def __init__(self, model: nn.Module, steps: int, learning_rate: float, seed: int) -> None:
+    def __init__(self, model: nn.Module, data: TrainingData, steps: int) -> None:
         super().__init__(steps)
-        self.model, self.learning_rate, self.seed = model, learning_rate, seed
-        self.register_buffer("best_weights", parameters_to_vector(model.parameters()).detach())
-        self.register_buffer("best_error", torch.tensor(math.inf))
+        self.model, self.data = model, data
+        self.best_weights = nn.Buffer(parameters_to_vector(model.parameters()).detach())
+        self.best_error = nn.Buffer(torch.tensor(math.inf))
         # Spent in the rounds, and of that, waiting for data.
-        self.register_buffer("seconds", torch.zeros(2))
-
-    @abstractmethod
-    def load(self, rng: np.random.Generator) -> Any:
-        """A round's tensors. Runs in a thread during the round before, so leave the model alone."""
-
-    def prepare(self, data: Any, rng: np.random.Generator) -> Any:
-        """What `loss` takes, from a round's data on the device, with the model as it is now."""
-        return data
-
-    @abstractmethod
-    def loss(self, data: Any, step: int) -> Tensor:
-        """The loss at a step of the round."""
+        self.seconds = nn.Buffer(torch.zeros(2))
 
     @abstractmethod
     def validation_error(self) -> float | None:
@@ -72,17 +53,65 @@ class Stage(Trainable, ABC):
             self.best_error.fill_(math.inf if error is None else error)
         return error
 
+    def setup(self, stage: str) -> None:
+        # Subnormal numbers are slow.
+        torch.set_flush_denormal(True)
+
+    def on_train_epoch_start(self) -> None:
+        self._began = time.perf_counter()
+
+    def validate(self) -> float | None:
+        self.seconds[0] += time.perf_counter() - self._began
+        done = self.current_epoch + 1
+        due = done * VALIDATIONS // self.rounds > (done - 1) * VALIDATIONS // self.rounds
+        return self.select() if due else None
+
+    def finish(self) -> None:
+        vector_to_parameters(self.best_weights.clone(), self.model.parameters())
+
+
+class Stage(Selecting):
+    """Gradient descent. A subclass gives `load`, `loss` and `validation_error`.
+
+    Each round's data follow from its number alone, so a resumed stage sees the same batches.
+    """
+
+    def __init__(
+        self, model: nn.Module, data: TrainingData, steps: int, learning_rate: float, seed: int
+    ) -> None:
+        super().__init__(model, data, steps)
+        self.learning_rate, self.seed = learning_rate, seed
+        self.get_ready()
+
+    @abstractmethod
+    def get_ready(self) -> None:
+        """Read what validation needs, before the first step."""
+
+    @abstractmethod
+    def load(self, rng: np.random.Generator) -> Any:
+        """A round's tensors. Runs in a thread during the round before, so leave the model alone."""
+
+    def prepare(self, data: Any, rng: np.random.Generator) -> Any:
+        """What `loss` takes, from a round's data on the device, with the model as it is now."""
+        return data
+
+    @abstractmethod
+    def loss(self, data: Any, step: int) -> Tensor:
+        """The loss at a step of the round."""
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return Soap(self.model.parameters(), self.learning_rate)
 
     def on_train_start(self) -> None:
-        self._reader = ThreadPoolExecutor(1)
-        self._coming: Future[Any] | None = None
+        super().on_train_start()
+        # Matrices this small gain nothing from threads.
+        torch.set_num_threads(1)
+        self._reader = self.running.enter_context(ThreadPoolExecutor(1))
+        self._coming = self._reader.submit(self.load, self._rng(self.current_epoch, 0))
 
     def on_train_epoch_start(self) -> None:
-        # Each round's data are read, in a thread, during the round before.
-        self._began, number = time.perf_counter(), self.current_epoch
-        data = self._coming.result() if self._coming else self.load(self._rng(number, 0))
+        super().on_train_epoch_start()
+        data, number = self._coming.result(), self.current_epoch
         self.seconds[1] += time.perf_counter() - self._began
         if number + 1 < self.rounds:
             self._coming = self._reader.submit(self.load, self._rng(number + 1, 0))
@@ -104,23 +133,6 @@ class Stage(Trainable, ABC):
         factor = (1 / norm).clamp(max=1).nan_to_num(0)
         for gradient in gradients:
             gradient.mul_(factor).nan_to_num_(0)
-
-    def validate(self) -> float | None:
-        self.seconds[0] += time.perf_counter() - self._began
-        done = self.current_epoch + 1
-        due = done * VALIDATIONS // self.rounds > (done - 1) * VALIDATIONS // self.rounds
-        return self.select() if due else None
-
-    def finish(self) -> None:
-        vector_to_parameters(self.best_weights.clone(), self.model.parameters())
-
-    def on_train_end(self) -> None:
-        self._reader.shutdown()
-
-    def setup(self, stage: str) -> None:
-        # Matrices this small gain nothing from threads, and subnormal numbers are slow.
-        torch.set_num_threads(1)
-        torch.set_flush_denormal(True)
 
     def _rng(self, number: int, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, self.rounds, number, self.global_rank, purpose])

@@ -17,10 +17,12 @@ from typing import Any, ClassVar
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from rich.console import Console
 from torch import Tensor
 
 from closure.errors import require
@@ -40,17 +42,23 @@ class Trainable(lightning.LightningModule):
 
     Attributes:
         curve: the step, the loss and the validation error (NaN where none was taken), of each step.
+        oldest_format: of the checkpoints that it can resume. Older ones used another optimiser.
+        running: holds what is to be closed when training ends, however it does.
     """
 
     title: ClassVar[str]
     longest_round: ClassVar[int]
+    oldest_format: ClassVar[int] = 1
+    checkpoint: Path | None
 
     def __init__(self, steps: int) -> None:
         super().__init__()
-        self.rounds = math.ceil(steps / self.longest_round)
+        self.steps, self.rounds = steps, math.ceil(steps / self.longest_round)
         self.round_steps = math.ceil(steps / self.rounds)
         self.curve: list[list[float]] = []
-        self.converged = False
+        self.converged, self.running = False, ExitStack()
+        self._unread: list[Tensor] = []
+        self._note = self._verdict = ""
 
     def validate(self) -> float | None:
         """The validation error at the end of a round, if one is due."""
@@ -69,9 +77,48 @@ class Trainable(lightning.LightningModule):
         # The checkpoints of release 0.1 hold no curve.
         checkpoint["state_dict"].setdefault("_extra_state", self.get_extra_state())
 
+    def configure_callbacks(self) -> lightning.Callback:
+        return LambdaCallback(on_exception=lambda *_: self.running.close())
+
+    def on_train_start(self) -> None:
+        total, done = self.rounds * self.round_steps, self.current_epoch * self.round_steps
+        console = Console(quiet=not self.trainer.is_global_zero)
+        self._advance = self.running.enter_context(progress(self.title, total, console, done))
+
     def on_train_batch_start(self, *_: Any) -> int | None:
         # −1 has Lightning skip the rest of the round.
         return -1 if self.converged else None
+
+    def on_train_batch_end(self, outputs: Any, *_: Any) -> None:
+        # Reading a loss would make each step wait for a GPU, so they are read once a round.
+        self._unread.append(outputs["loss"])
+        self._advance(1, self._note)
+
+    def on_train_epoch_end(self) -> None:
+        """End the round: validate, add to the curve, log and save."""
+        self.trainer.should_stop = self.converged
+        if not self._unread:
+            return
+        first = self.current_epoch * self.round_steps + 1
+        rows = [[step, float(loss), math.nan] for step, loss in enumerate(self._unread, first)]
+        if (error := self.validate()) is not None:
+            rows[-1][2], self._verdict = error, f", validation error {error:.3g}"
+        self.curve += rows
+        self._unread, self._note = [], f"loss {rows[-1][1]:.3g}{self._verdict}"
+        for logger in self.loggers:
+            for step, *values in rows:
+                named = zip(("loss", "validation_error"), values, strict=True)
+                known = {f"{self.title}/{name}": v for name, v in named if math.isfinite(v)}
+                logger.log_metrics(known, int(step))
+            logger.save()
+        if self.checkpoint:
+            self.trainer.save_checkpoint(self.checkpoint, weights_only=False)
+
+    def on_train_end(self) -> None:
+        self.running.close()
+        if self._note:
+            steps = f"step {self.curve[-1][0]} of {self.rounds * self.round_steps}"
+            self.print(f"{self.title}: {steps}, {self._note}", flush=True)
 
 
 def train(
@@ -91,20 +138,25 @@ def train(
     """
     place = torch.device(device)
     first = place.index or 0
-    resumed = checkpoint if checkpoint and checkpoint.exists() else None
-    if resumed:
+    resumed = None
+    if checkpoint and checkpoint.exists():
+        saved = read_checkpoint(checkpoint)
         require(
-            "state_dict" in read_checkpoint(resumed),
-            f"{resumed} is not a training checkpoint. Train again with overwrite=true.",
+            "state_dict" in saved,
+            f"{checkpoint} is not a training checkpoint. Train again with overwrite=true.",
         )
-        print(f"{stage.title}: resuming from {resumed}", flush=True)
+        if saved["format_version"] < stage.oldest_format:
+            print(f"{stage.title} starts again: {checkpoint} used another optimiser.")
+        else:
+            resumed = checkpoint
+            print(f"{stage.title}: resuming from {resumed}", flush=True)
+    stage.checkpoint = checkpoint
     with contained(), tempfile.TemporaryDirectory() as scratch:
         trainer = lightning.Trainer(
             accelerator=place.type,
             devices=list(range(first, first + processes)) if place.type == "cuda" else processes,
             strategy=_LoopbackDDP(Path(scratch, "rendezvous")) if processes > 1 else "auto",
             plugins=[_VersionedFiles(), _OneMachine()],
-            callbacks=_Rounds(checkpoint),
             max_epochs=stage.rounds,
             logger=logger or False,
             default_root_dir=scratch,
@@ -124,69 +176,14 @@ def train(
     return trainer
 
 
-class _Rounds(lightning.Callback):
-    """Shows each step, and ends each round: validates, adds to the curve, logs and saves."""
-
-    def __init__(self, checkpoint: Path | None) -> None:
-        self.checkpoint, self.shown = checkpoint, ExitStack()
-        self.losses: list[Tensor] = []
-        self.note = self.verdict = ""
-
-    def on_train_start(self, trainer: lightning.Trainer, stage: Any) -> None:
-        self.total, done = stage.rounds * stage.round_steps, stage.current_epoch * stage.round_steps
-        if trainer.is_global_zero:
-            self.advance = self.shown.enter_context(progress(stage.title, self.total, done=done))
-
-    def on_train_batch_end(
-        self, trainer: lightning.Trainer, stage: Any, outputs: Any, *_: Any
-    ) -> None:
-        # Reading a loss would make each step wait for a GPU, so they are read once a round.
-        self.losses.append(outputs["loss"])
-        if trainer.is_global_zero:
-            self.advance(1, self.note)
-
-    def on_train_epoch_end(self, trainer: lightning.Trainer, stage: Any) -> None:
-        trainer.should_stop = stage.converged
-        if not self.losses:
-            return
-        first = stage.current_epoch * stage.round_steps + 1
-        rows = [[step, float(loss), math.nan] for step, loss in enumerate(self.losses, first)]
-        if (error := stage.validate()) is not None:
-            rows[-1][2], self.verdict = error, f", validation error {error:.3g}"
-        stage.curve += rows
-        self.losses, self.note = [], f"loss {rows[-1][1]:.3g}{self.verdict}"
-        for logger in trainer.loggers:
-            for step, *values in rows:
-                named = zip(("loss", "validation_error"), values, strict=True)
-                known = {f"{stage.title}/{name}": v for name, v in named if math.isfinite(v)}
-                logger.log_metrics(known, int(step))
-            logger.save()
-        if self.checkpoint:
-            trainer.save_checkpoint(self.checkpoint, weights_only=False)
-
-    def on_train_end(self, trainer: lightning.Trainer, stage: Any) -> None:
-        self.shown.close()
-        if self.note:
-            steps = f"step {stage.curve[-1][0]} of {self.total}"
-            stage.print(f"{stage.title}: {steps}, {self.note}", flush=True)
-
-    def on_exception(self, *_: Any) -> None:
-        self.shown.close()
-
-
-class _VersionedFiles(CheckpointIO):
+class _VersionedFiles(TorchCheckpointIO):
     """Lightning's checkpoints, written atomically and read without running code."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
         write_checkpoint(Path(path), checkpoint)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        content = read_checkpoint(Path(path))
-        del content["format_version"]
-        return content
-
-    def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
+        return read_checkpoint(Path(path))
 
 
 class _OneMachine(LightningEnvironment):
@@ -222,7 +219,7 @@ class _LoopbackDDP(DDPStrategy):
 
 @contextmanager
 def contained() -> Iterator[None]:
-    """Silence Lightning's banners, and undo what a stage's `setup` changes in this process."""
+    """Silence Lightning's banners, and undo what a stage changes in this process."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels, threads = [logger.level for logger in loggers], torch.get_num_threads()
     for logger in loggers:

@@ -90,12 +90,6 @@ class GasClosure(HermiteModel):
     name, label = "bgk", "learned"
     min_order = CONSERVED
 
-    scale: Tensor
-    parity: Tensor
-    lower: Tensor
-    span: Tensor
-    offset: Tensor
-
     def __init__(self, order: int = 5, width: int = 64, depth: int = 3) -> None:
         super().__init__()
         require_at_least(CONSERVED, order=order)
@@ -113,15 +107,12 @@ class GasClosure(HermiteModel):
         limit = 2 * grad_speeds[-1] - inner[-1]
         edges = np.r_[-limit, inner, limit]
         lower, span = edges[:-1] + MARGIN * np.diff(edges), (1 - 2 * MARGIN) * np.diff(edges)
-        self.register_buffer("scale", torch.ones(order - 2, dtype=torch.float64))
-        constants = {
-            "parity": (-1.0) ** np.arange(CONSERVED, order + 1),
-            "lower": lower,
-            "span": span,
-            "offset": -np.log(span / (grad_speeds - lower) - 1),
-        }
-        for name, values in constants.items():
-            self.register_buffer(name, torch.tensor(values), persistent=False)
+        offset = -np.log(span / (grad_speeds - lower) - 1)
+        self.scale = nn.Buffer(torch.ones(order - 2, dtype=torch.float64))
+        self.parity, self.lower, self.span, self.offset = (
+            nn.Buffer(torch.tensor(values), persistent=False)
+            for values in ((-1.0) ** np.arange(CONSERVED, order + 1), lower, span, offset)
+        )
 
     def normalise(self, w: Tensor) -> None:
         """Take the typical size of each input from the training moments `w`."""

@@ -1,7 +1,6 @@
 """The learned five-moment closure."""
 
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import NamedTuple, Self
 
 import torch
@@ -19,27 +18,19 @@ from closure.gas.closures.classical import (
 _FASTEST_SKEW = 10.0
 # The coefficient of q² in W. A beam's own, 6, steepens a shock's foot into a front.
 _BEAM = 2.4
-# What a weight is worth, where that is not 1: diffusion is safe to learn, and the others unsettle.
-_SCALES = {
-    "third_drift": 0.32,
-    "fourth_heat": 0.3,
-    "fourth_drift": 0.32,
-    "stress_diffusion": 1.6,
-    "heat_diffusion": 1.6,
-}
-# How many weights each term has.
+# Each term's weights, and what one is worth: diffusion is safe to learn, and the others unsettle.
 _TERMS = {
-    "third": 8,
-    "third_drift": 12,
-    "fourth_heat": 8,
-    "fourth_stress": 8,
-    "fourth_drift": 12,
-    "stress_rate": 7,
-    "heat_rate": 7,
-    "stress_diffusion": 14,
-    "heat_diffusion": 14,
+    "third": (slice(0, 8), 1.0),
+    "third_drift": (slice(8, 20), 0.32),
+    "fourth_heat": (slice(20, 28), 0.3),
+    "fourth_stress": (slice(28, 36), 1.0),
+    "fourth_drift": (slice(36, 48), 0.32),
+    "stress_rate": (slice(48, 55), 1.0),
+    "heat_rate": (slice(55, 62), 1.0),
+    "stress_diffusion": (slice(62, 76), 1.6),
+    "heat_diffusion": (slice(76, 90), 1.6),
 }
-_STARTS = dict(zip(_TERMS, accumulate(_TERMS.values(), initial=0), strict=False))
+_WEIGHTS = max(own.stop for own, _ in _TERMS.values())
 
 
 def _saturated(value: Tensor, limit: float) -> Tensor:
@@ -108,7 +99,7 @@ class LearnedGasClosure(MomentClosure):
 
     def __init__(self) -> None:
         super().__init__()
-        self.weights = nn.Parameter(torch.zeros(sum(_TERMS.values()), dtype=torch.float64))
+        self.weights = nn.Parameter(torch.zeros(_WEIGHTS, dtype=torch.float64))
 
     def with_weights(self, weights: Tensor) -> Self:
         """A frozen closure of these weights. Give (run, weight) to solve each run with its own."""
@@ -118,10 +109,10 @@ class LearnedGasClosure(MomentClosure):
         return closure
 
     def _sum(self, term: str, features: Sequence[Tensor | float]) -> Tensor:
-        start = _STARTS[term]
-        weights = self.weights[..., start : start + _TERMS[term]].unbind(-1)
+        own, worth = _TERMS[term]
+        weights = self.weights[..., own].unbind(-1)
         first, *rest = (w * feature for w, feature in zip(weights, features, strict=True))
-        return _SCALES.get(term, 1.0) * sum(rest, first)
+        return worth * sum(rest, first)
 
     def fluxes(self, local: Local) -> tuple[Tensor, Tensor, Tensor]:
         numbers = _Invariants.of(local)

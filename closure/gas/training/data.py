@@ -2,49 +2,40 @@
 
 import hashlib
 import logging
-from typing import Any
 
 import numpy as np
 import torch
-import xarray as xr
 
 from closure.errors import require
 from closure.gas.gas import Gas
 from closure.gas.training.forecast import GasRecord
-from closure.numerics.grid import Axis
-from closure.store import own_frames
-from closure.training.data import Stores, open_runs, split_runs, store_paths
+from closure.training.data import Run, Stores, TrainingData
 
 logger = logging.getLogger(__name__)
 
-_SEEN = ("readings", "reading_noise", "sensor_x", "moments", "moment_spread")
+_SEEN = ("readings", "reading_noise", "sensor_x", "moment_spread")
 _GAS_CONSTANTS = ("viscosity", "temperature", "exponent", "gas_constant")
 # The lengths of a run, in mean free paths, at which its sensors can show what the closure does.
 _PATHS = (2, 1000)
 
 
-class FlowData:
-    """The complete runs of one or more stores, split by run. They may differ in gas and units.
+class FlowData(TrainingData):
+    """Stores of a gas. They may differ in gas and units.
 
     Args:
         recovered_moments: whether the records hold the recovered stress and heat flux.
 
     Attributes:
-        training, validation: run numbers. A single run has to validate itself.
         paths: each run's length in mean free paths, at its first frame's mean ρ and T.
     """
 
-    def __init__(self, data: Stores, seed: int = 0, recovered_moments: bool = True) -> None:
+    equation, suitable = "gas", "a gas, from problem=argon or problem=gas_sensors"
+    generated_by = "problem=argon "
+
+    def __init__(self, stores: Stores, seed: int = 0, recovered_moments: bool = True) -> None:
+        super().__init__(stores)
         self.recovered_moments = recovered_moments
-        self._runs: list[xr.Dataset] = []
-        for path in store_paths(data):
-            store = open_runs(path, "problem=argon ")
-            require(
-                store.attrs.get("equation") == "gas",
-                f"{path} holds the equation {store.attrs.get('equation')}, and model=gas needs a "
-                "store of problem=argon or problem=gas_sensors.",
-            )
-            require(store.sizes["sample"] > 0, f"Every run of {path} failed, so none is usable.")
+        for path, store in self.stores:
             if closure := store.attrs.get("closure"):
                 logger.warning(
                     "The fields of %s that no sensor read were found with the closure %s. They are "
@@ -52,11 +43,8 @@ class FlowData:
                     path,
                     closure,
                 )
-            store = store.drop_vars([name for name in store if "reference" in str(name)])
-            self._runs += [store.isel(sample=run) for run in range(store.sizes["sample"])]
-
         digests, self.paths = [], []
-        for record in map(self.read, range(len(self._runs))):
+        for record in map(self.read, self.runs):
             digests.append(hashlib.sha256(record.values.numpy().tobytes()).digest())
             self.paths.append(record.paths)
         require(
@@ -71,20 +59,14 @@ class FlowData:
             f"only from {_PATHS[0]} to {_PATHS[1]}. Check the units of problem.gas, or generate "
             "the store for a part of the tube, with problem.domain.",
         )
-        self.training, self.validation = split_runs(np.arange(len(self._runs)), seed)
+        self._split(seed)
 
-    def read(self, number: int, device: torch.device | str = "cpu") -> GasRecord:
-        """The numbered run."""
-        run = own_frames(self._runs[number])
-        fitted = {name: float(run[name]) for name in _GAS_CONSTANTS if name in run}
-        gas = Gas(**run.attrs["gas"] | fitted)
-        lower, upper = run.attrs["domain"][0]
-        axis = Axis(lower, upper, run.sizes["x"], bool(run.attrs["periodic"]))
-        readings, noise, sensors, moments, spread = (run[n].values.astype(float) for n in _SEEN)
-        require(
-            bool(np.isfinite(moments).all()),
-            f"Run {number} is marked complete but is not finite. Generate its store again.",
-        )
+    def read(self, run: Run, device: torch.device | str = "cpu") -> GasRecord:
+        """`run` as training sees it."""
+        fitted = {name: float(run.stored(name)) for name in _GAS_CONSTANTS if name in run.store}
+        gas, axis = Gas(**run.store.attrs["gas"] | fitted), run.axis
+        readings, noise, sensors, spread = (run.stored(name).astype(float) for name in _SEEN)
+        moments = run.values("moments").astype(float)
         present = sensors.argsort()[: np.isfinite(sensors).sum()]
         sensors = sensors[present]
         nearest = np.abs(sensors[:, None] - axis.points).argmin(1)
@@ -104,7 +86,7 @@ class FlowData:
             start[field] = sharp if field == 1 else np.where(sharp > 0, sharp, start[field])
         return GasRecord(
             axis,
-            run["time"].values.astype(float),
+            run.times,
             sensors,
             torch.tensor(start * units, device=device),
             torch.tensor(np.where(known, values, 0) * units, device=device),
@@ -114,12 +96,5 @@ class FlowData:
         )
 
     def describe(self) -> str:
-        """What is trained on, in words."""
-        return (
-            f"Runs: {len(self.training)} for training, {len(self.validation)} for validation, "
-            f"{min(self.paths):.0f} to {max(self.paths):.0f} mean free paths long."
-        )
-
-    def summary(self) -> dict[str, Any]:
-        """What is trained on, as JSON data."""
-        return {"training_runs": len(self.training), "validation_runs": len(self.validation)}
+        lengths = f"{min(self.paths):.0f} to {max(self.paths):.0f} mean free paths long"
+        return f"{super().describe()}, {lengths}."

@@ -9,14 +9,13 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from closure.assimilation.posterior import Linearisation, Posterior
 from closure.errors import require
 from closure.gas.closures.learned import LearnedGasClosure
 from closure.gas.training.data import FlowData
 from closure.gas.training.forecast import GasRecord, forecast
-from closure.training.stage import Stage
+from closure.training.stage import Selecting
 
 # All of these were chosen on validation flows.
 _GROUP_RUNS, _MOST_GROUPS = 4, 12
@@ -54,7 +53,7 @@ def _weights(record: GasRecord, expected: Tensor) -> Tensor:
     return (variance * (1 + (_SETTLING_SHARE * age[-1] / age).square())).rsqrt()
 
 
-class FlowFit(Stage):
+class FlowFit(Selecting):
     """Passes through the training runs `passes` times, and keeps the weights that validate best.
 
     Attributes:
@@ -66,38 +65,34 @@ class FlowFit(Stage):
     longest_round = 1
 
     model: LearnedGasClosure
-    curvatures: Tensor
-    pulls: Tensor
-    sound: Tensor
+    data: FlowData
 
     def __init__(
         self, model: LearnedGasClosure, data: FlowData, passes: int, cells: int, compiled: bool
     ) -> None:
         count = min(math.ceil(len(data.training) / _GROUP_RUNS), _MOST_GROUPS)
-        super().__init__(model, passes * count, learning_rate=1.0, seed=0)
-        self.data, self.cells, self.compiled = data, cells, compiled
-        self.groups = np.array_split(data.training, count)
+        super().__init__(model, data, passes * count)
+        self.groups, self.cells, self.compiled = (
+            np.array_split(data.training, count),
+            cells,
+            compiled,
+        )
         self.automatic_optimization = False
         weights = model.weights.detach()
-        self.register_buffer("curvatures", weights.new_zeros(count, len(weights), len(weights)))
-        self.register_buffer("pulls", weights.new_zeros(count, len(weights)))
-        self.register_buffer("sound", weights.clone())
+        self.curvatures = nn.Buffer(weights.new_zeros(count, len(weights), len(weights)))
+        self.pulls = nn.Buffer(weights.new_zeros(count, len(weights)))
+        self.sound = nn.Buffer(weights.clone())
 
-    def load(self, rng: np.random.Generator) -> None:
-        """Nothing is read ahead: a run takes far longer to solve than to read."""
-
-    def loss(self, data: list[GasRecord], step: int) -> Tensor:
-        """The mean square of the weighted residuals. NaN if a forecast fails."""
-        return torch.stack([self._residuals(record)[0].square().mean() for record in data]).mean()
-
-    def validation_error(self) -> float | None:
-        runs = self.data.validation if len(self.data.validation) else self.data.training
-        return self.loss(self._records(runs), 0).nan_to_num(math.inf).item()
+    def validation_error(self) -> float:
+        """The mean square of the weighted residuals; infinite if a forecast fails."""
+        records = (self.data.read(run, self.device) for run in self.data.selecting)
+        squares = [self._residuals(record)[0].square().mean() for record in records]
+        return torch.stack(squares).mean().nan_to_num(math.inf).item()
 
     @torch.no_grad()
     def training_step(self, step: int) -> Tensor:
         weights, group = self.model.weights, self.current_epoch % len(self.groups)
-        parts = [self._linearised(record) for record in self._records(self.groups[group])]
+        parts = [self._linearised(self.data.read(run, self.device)) for run in self.groups[group]]
         curvature, descent, loss = (torch.stack(each) for each in zip(*parts, strict=True))
         sound = loss.isfinite()
         if not sound.any():
@@ -108,10 +103,10 @@ class FlowFit(Stage):
         self.pulls[group] = descent[sound].sum(0) + self.curvatures[group] @ weights
 
         curvature = self.curvatures.sum(0)
+        curvature.diagonal().add_(_SPREAD**-2)
         descent = self.pulls.sum(0) - curvature @ weights
         curvature.diagonal().add_(np.geomspace(*_DAMPING, self.rounds)[self.current_epoch])
-        problem = Linearisation(weights[None], curvature[None], descent[None])
-        weights.add_(Posterior.of(problem, torch.full_like(problem.point, _SPREAD**2)).step[0])
+        weights.add_(torch.linalg.solve(curvature, descent))
         return loss[sound].mean()
 
     def finish(self) -> None:
@@ -124,13 +119,6 @@ class FlowFit(Stage):
 
     def configure_optimizers(self) -> None:  # type: ignore[override]
         """There is none: `training_step` moves the weights."""
-
-    def setup(self, stage: str) -> None:
-        # Unlike a network's small matrices, a batch of solves gains from threads.
-        torch.set_flush_denormal(True)
-
-    def _records(self, runs: np.ndarray) -> list[GasRecord]:
-        return [self.data.read(run, self.device) for run in runs]
 
     def _residuals(self, record: GasRecord) -> tuple[Tensor, Tensor]:
         """The weighted residuals, and their weights."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from rich.console import Console
 from rich.table import Table
 
 from closure.errors import require, require_at_least
@@ -13,6 +14,7 @@ from closure.gas.cases.closing import closing_table, closing_test
 from closure.gas.closures.learned import LearnedGasClosure
 from closure.gas.training.data import FlowData
 from closure.numerics.compilation import should_compile
+from closure.outputs.console import say
 from closure.training.base import TrainingRun, Trains
 from closure.training.data import Stores
 
@@ -47,21 +49,21 @@ class GasRun(TrainingRun):
     def _class(self) -> type[LearnedGasClosure]:
         return LearnedGasClosure
 
-    def _read(self, data: Stores, seed: int) -> FlowData:
-        return FlowData(data, seed, self.recovered_moments)
+    def _read(self, stores: Stores, seed: int) -> FlowData:
+        return FlowData(stores, seed, self.recovered_moments)
 
     def _fit(
-        self, model: LearnedGasClosure, store: FlowData, seed: int, folder: Path, train: Trains
+        self, model: LearnedGasClosure, data: FlowData, seed: int, train: Trains
     ) -> dict[str, Any]:
         from closure.gas.training.fit import FlowFit
 
-        cells = self.cells or max(_LEAST_CELLS, int(_CELLS_PER_PATH * np.median(store.paths)))
+        cells = self.cells or max(_LEAST_CELLS, int(_CELLS_PER_PATH * np.median(data.paths)))
         compiled, verdict = should_compile(self.compile, math.inf)
-        print(verdict, flush=True)
-        train(FlowFit(model, store, self.passes, cells, compiled), "fit")
+        say(Console(), verdict)
+        train(FlowFit(model, data, self.passes, cells, compiled))
         return {"cells": cells}
 
-    def _test(self, closure: Any, store: FlowData, figure: Path, device: str) -> dict[str, Any]:
+    def _test(self, closure: Any, data: FlowData, figure: Path, device: str) -> dict[str, Any]:
         return closing_test(closure, figure, device)
 
     def _table(self, metrics: dict[str, Any]) -> Table:

@@ -103,6 +103,8 @@ class Closure(TransferModel, ABC):
 
     # It takes float64 moments whatever its weights, and runs faster in float32.
     scoring_dtype = torch.float32
+    # Whether a long training ends in fine-tuning unasked.
+    tuned_by_default = False
 
     emphasis: Tensor
     first: Tensor
@@ -139,6 +141,9 @@ class Closure(TransferModel, ABC):
     @abstractmethod
     def coefficients(self, features: Tensor, ratios: Tensor) -> Tensor:
         """c_0…c_N from the network's inputs and from m_1/m_0…m_N/m_0."""
+
+    def widen(self) -> None:
+        """Let the network decide in more states, for long rollouts to teach it there."""
 
     def network(self, features: Tensor) -> Tensor:
         for layer in self.hidden:

@@ -38,6 +38,7 @@ class InterlacedClosure(Closure):
     """
 
     name = "interlaced"
+    tuned_by_default = True
 
     vertices: Tensor
     resting: Tensor
@@ -71,6 +72,9 @@ class InterlacedClosure(Closure):
         blend = self.vertices.to(dtype) @ weights / weights.sum(0)
         # A blend with P_N, whose coefficients are 0, stays inside the simplex.
         return (1 - MARGIN) * self._trust(ratios) * blend
+
+    def widen(self) -> None:
+        self.fade = LATE_FADE
 
     def checkpoint(self) -> dict[str, Any]:
         content = super().checkpoint()

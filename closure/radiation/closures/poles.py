@@ -52,19 +52,16 @@ class PoleTable:
     weights: Tensor
     thin: float
 
-    def at(self, sigma_s: Tensor) -> Tensor:
-        """The weights (..., pole + 1, N + 1) at `sigma_s` (...), interpolated linearly."""
-        weights, last = self.weights.to(sigma_s), len(self.weights) - 1
-        place = (torch.log1p(sigma_s / self.thin) / TABLE_STEP).clamp(max=last)
-        row = place.long().clamp(max=last - 1)
-        return torch.lerp(weights[row], weights[row + 1], (place - row)[..., None, None])
-
     def in_medium(self, sigma_s: Tensor, sigma_a: Tensor) -> tuple[Tensor, Tensor | None]:
         """w_jl / s_j, (run, pole + 1, N + 1, *cells), and s_j, for both σ as (run, *cells).
 
         s_j is (run, pole, *cells), or None if σa is uniform.
         """
-        weights = self.at(sigma_s).movedim((-2, -1), (1, 2))
+        table, last = self.weights.to(sigma_s), len(self.weights) - 1
+        place = (torch.log1p(sigma_s / self.thin) / TABLE_STEP).clamp(max=last)
+        row = place.long().clamp(max=last - 1)
+        weights = torch.lerp(table[row], table[row + 1], (place - row)[..., None, None])
+        weights = weights.movedim((-2, -1), (1, 2))
         if not bool(sigma_a.flatten(1).diff().any()):
             return weights, None
         sigma_a = sigma_a[:, None]

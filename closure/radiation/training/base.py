@@ -13,8 +13,8 @@ from closure.training.base import NetworkRun
 class TransferRun(NetworkRun, ABC):
     """A `NetworkRun` that ends on the ensemble of unseen runs."""
 
-    def _test(self, closure: Any, store: Any, figure: Path, device: str) -> dict[str, Any]:
-        return evaluate(closure, store.order, self.test_runs, figure, device)
+    def _test(self, closure: Any, data: Any, figure: Path, device: str) -> dict[str, Any]:
+        return evaluate(closure, data.order, self.test_runs, figure, device)
 
     def _table(self, metrics: dict[str, Any]) -> Table:
         return comparison_table({metrics["model"]: metrics})

@@ -1,21 +1,20 @@
 """The part of some radiative transfer stores that is fit to train on."""
 
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from closure.errors import require
-from closure.training.data import TrainingData, store_order
+from closure.training.data import MomentData, Run
 
 # A fitted asymmetry g of the scattering is never quite 0. Up to this it counts as isotropic.
 MAX_ASYMMETRY = 0.05
+CACHE_BYTES = 200 * 2**20
 
 
-@dataclass(frozen=True)
-class StoredRun:
+class StoredRun(NamedTuple):
     """One run in float32, in units of its largest m0. Unusable frames hold zeros.
 
     Attributes:
@@ -30,29 +29,34 @@ class StoredRun:
     sigma_a: np.ndarray
 
 
-class TransferData(TrainingData):
+class TransferData(MomentData):
     """Stores whose `read(run)` gives a `StoredRun`."""
 
-    def _read(self, run: int) -> Any:
-        moments = self.values(run, f"{self._prefix}moments", self.order + 1)
-        gradients = self.values(run, f"{self._prefix}moment_gradients", self.order + 2)
+    equation, suitable = "rte", "radiative transfer, from an rte_ problem"
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._prefix = "reference_" * (self.source == "reference")
+        self._cache: dict[Run, Any] = {}
+        values = max(len(run.times) * run.axis.cells for run in self.runs)
+        self.run_bytes = 4 * (2 * self.order + 3) * values
+
+    def read(self, run: Run) -> Any:
+        """The arrays of `run`. The first ones read stay in memory, up to `CACHE_BYTES`."""
+        if run not in self._cache and (len(self._cache) + 1) * self.run_bytes <= CACHE_BYTES:
+            self._cache[run] = self._read(run)
+        return self._cache.get(run) or self._read(run)
+
+    def _read(self, run: Run) -> Any:
+        moments = run.values(f"{self._prefix}moments", self.order + 1)
+        gradients = run.values(f"{self._prefix}moment_gradients", self.order + 2)
         unit = np.abs(moments[:, 0]).max() or 1.0
-        sigmas = (self.values(run, name) for name in ("sigma_s", "sigma_a"))
-        arrays = (moments / unit, gradients / unit, *sigmas)
+        arrays = (moments / unit, gradients / unit, run.values("sigma_s"), run.values("sigma_a"))
         return StoredRun(*(array.astype(np.float32) for array in arrays))
 
-    def _require_trainable(self, store: xr.Dataset, path: Path, order: int) -> None:
+    def _reach(self, path: Path, store: xr.Dataset, estimated: np.ndarray) -> np.ndarray:
         require(
-            store.attrs.get("equation") == "rte",
-            f"{path} holds the equation {store.attrs.get('equation')}, and this closure is for "
-            "radiative transfer. Name a store of an rte_ problem, or another model.",
-        )
-        require(
-            store.sizes["sample"] > 0,
-            f"Every run of {path} failed, so nothing is usable. Generate it with another config.",
-        )
-        require(
-            f"{self._prefix}moments" in store,
+            self.source != "reference" or "reference_moments" in store,
             f"{path} holds no true moments. Leave model.source at `recovered`.",
         )
         require(
@@ -60,9 +64,9 @@ class TransferData(TrainingData):
             f"{path} holds runs with forward scattering, and training takes the scattering to be "
             "isotropic. Train on other runs: `solve_closed` can still add it to the closure.",
         )
-        require(
-            order <= store_order(store),
-            f"A closure of order {order} needs ∂x m{order + 1}, and {path} ends at "
-            f"m{store_order(store) + 1}. Lower model.order, or generate with "
-            f"problem.order={order}.",
-        )
+        return super()._reach(path, store, estimated)
+
+
+def has_source(store: xr.Dataset) -> bool:
+    """Whether a source S(x, t) drove the runs, so that no frame follows from the last."""
+    return store.attrs.get("config", {}).get("problem", {}).get("source") is not None

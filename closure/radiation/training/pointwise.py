@@ -8,6 +8,7 @@ from scipy import fft
 from torch import Tensor
 
 from closure.radiation.closures.base import Closure
+from closure.radiation.training.data import TransferData
 from closure.radiation.training.rollouts import (
     Window,
     mean_error_ratio,
@@ -15,7 +16,6 @@ from closure.radiation.training.rollouts import (
     thinned,
     validation_windows,
 )
-from closure.training.data import TrainingData
 from closure.training.stage import Stage
 
 BATCH_POINTS = 1024
@@ -43,12 +43,11 @@ class PointwiseFit(Stage):
     longest_round = 200
     batch_multiple = 1
 
-    def __init__(
-        self, model: Closure, data: TrainingData, steps: int, learning_rate: float, seed: int
-    ) -> None:
-        super().__init__(model, steps, learning_rate, seed)
-        self.data, self.order = data, model.order
-        self.windows = [thinned(window) for window in validation_windows(data)]
+    model: Closure
+    data: TransferData
+
+    def get_ready(self) -> None:
+        self.windows = [thinned(window) for window in validation_windows(self.data)]
 
     def load(self, rng: np.random.Generator) -> Any:
         return torch.from_numpy(draw_pool(self.data, rng))
@@ -58,9 +57,8 @@ class PointwiseFit(Stage):
         misfit = residuals.abs().sqrt()
         chance = (misfit / misfit.mean()).nan_to_num(0, 0).double().cpu().numpy() + BASE_CHANCE
         chance /= chance.sum()
-        chosen = rng.choice(
-            len(chance), (self.round_steps, self.batch_multiple * BATCH_POINTS), p=chance
-        )
+        shape = self.round_steps, self.batch_multiple * BATCH_POINTS
+        chosen = rng.choice(len(chance), shape, p=chance)
         weights = torch.as_tensor(1 / (len(chance) * chance[chosen])).to(data)
         return data[torch.as_tensor(chosen, device=data.device)], weights
 
@@ -69,7 +67,7 @@ class PointwiseFit(Stage):
         return (weights[step] * self.residuals(points[step]).abs() ** LOSS_POWER).mean()
 
     def residuals(self, points: Tensor) -> Tensor:
-        moments, gradients, target = points.split([self.order + 1, self.order + 1, 1], dim=1)
+        moments, gradients, target = points.split(self.data.order + 1, dim=1)
         return (self.model(moments) * gradients).sum(1) - target[:, 0]
 
     def validation_error(self) -> float | None:
@@ -81,32 +79,28 @@ class PointwiseFit(Stage):
         return mean_error_ratio(self.model, *moved).item() if windows else None
 
 
-def draw_pool(data: TrainingData, rng: np.random.Generator) -> np.ndarray:
+def draw_pool(data: TransferData, rng: np.random.Generator) -> np.ndarray:
     """Rows of m_0…m_N and ∂x m_0…∂x m_{N+1}, the gradients scaled to a target of mean square 1."""
     count = int(np.clip(POOL_BYTES // data.run_bytes, 1, len(data.training)))
     fields = []
-    for number in rng.choice(data.training, count, replace=False):
-        run, part = data.read(number), data.part_of(number)
-        chosen = draw_frames(part.usable[number], -(-POOL_POINTS // (count * part.axis.cells)), rng)
-        field = np.concatenate([run.moments[chosen], run.gradients[chosen]], axis=1)
+    for run in rng.choice(data.training, count, replace=False):
+        moments, gradients, *sigmas = data.read(run)
+        # Early frames are favoured, since their errors last.
+        chance = run.usable * np.linspace(1, 0.2, len(run.usable)) ** 3
+        frames = -(-POOL_POINTS // (count * run.axis.cells))
+        chosen = rng.choice(len(chance), frames, p=chance / chance.sum())
+        field = np.concatenate([moments[chosen], gradients[chosen]], axis=1)
         # Absorption dims a frame without changing what the closure should do.
         field /= np.maximum(np.abs(field[:, :1]).mean(-1, keepdims=True), _TINY)
-        if modes_are_independent(part.axis, run.sigma_s, run.sigma_a):
+        if modes_are_independent(run.axis, *sigmas):
             field = remix_modes(field, rng)
         fields.append(field.swapaxes(1, 2).reshape(-1, field.shape[1]))
     size = np.sqrt([np.square(field[:, -1], dtype=float).mean() for field in fields]) + _TINY
     weights = 1 / (size + FAINTEST_RUN * size.max())
-    for field, weight in zip(
-        fields, weights / np.sqrt(np.mean((weights * size) ** 2)), strict=True
-    ):
+    weights /= np.sqrt(np.mean((weights * size) ** 2))
+    for field, weight in zip(fields, weights, strict=True):
         field[:, data.order + 1 :] *= weight
     return np.concatenate(fields)
-
-
-def draw_frames(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Frame numbers in proportion to `weights`, and favouring early ones, whose errors last."""
-    chance = weights * np.linspace(1, 0.2, len(weights)) ** 3
-    return rng.choice(len(chance), count, p=chance / chance.sum())
 
 
 def remix_modes(field: np.ndarray, rng: np.random.Generator) -> np.ndarray:

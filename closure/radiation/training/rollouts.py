@@ -8,13 +8,16 @@ from torch import Tensor
 
 from closure.numerics.grid import Axis
 from closure.radiation.solvers.closed_system import Coefficients, solve_closed
-from closure.training.data import TrainingData
+from closure.radiation.training.data import TransferData, has_source
+from closure.training.data import Run, alike
 
 # A window lasts while light crosses half the domain, but no more cells than this.
 LONGEST_CROSSING = 64
 # Light crosses at least this many cells between the frames that are compared.
 FRAME_CROSSING = 4
 CFL = 1.0
+# Magnifying coarsens no grid beyond this.
+FEWEST_CELLS = 24
 # What a blow-up counts as, relative to P_N's error.
 WORST_RATIO = 100.0
 # Errors below this, relative to m0, are the round-off of float32.
@@ -73,34 +76,42 @@ def duration(axis: Axis) -> float:
     return min(axis.cells / (2 if axis.periodic else 4), LONGEST_CROSSING) * axis.spacing
 
 
-def later_frames(data: TrainingData, start: int, windows: int = 1) -> np.ndarray:
-    """The frames after `start` that lie within so many windows of it."""
-    end = data.times[start] + windows * duration(data.axis) * (1 + 1e-9)
-    return np.arange(start + 1, np.searchsorted(data.times, end, side="right"))
+def startable(runs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """`runs` in groups that are `alike`, and the (run, frame) at which a window can start in each.
 
-
-def can_start(data: TrainingData, runs: np.ndarray) -> np.ndarray:
-    """Whether each (run, frame) is usable and has a usable frame in the window after it."""
-    usable = data.usable[runs] & (not data.driven)
-    followed = [usable[:, later_frames(data, i)].any(1) for i in range(len(data.times))]
-    return usable & np.stack(followed, axis=1)
+    Such a frame is usable, and so is another in the window after it.
+    """
+    found = []
+    for group in alike(runs):
+        usable = np.array([run.usable & (not has_source(run.store)) for run in group])
+        counts = usable.cumsum(1)
+        possible = usable & (counts[:, _ends(group[0], 1) - 1] > counts)
+        if possible.any():
+            found.append((group, possible))
+    return found
 
 
 def earliest_start(possible: np.ndarray) -> int:
-    """The first frame from which most runs can start, given what `can_start` returned."""
+    """The first frame from which most runs can start, given what `startable` found."""
     counts = possible.sum(0)
     return int(np.argmax(counts >= 0.8 * counts.max()))
 
 
-def read_window(data: TrainingData, runs: np.ndarray, start: int, windows: int = 1) -> Window:
+def _ends(run: Run, windows: int) -> np.ndarray:
+    """For each frame, the first one that lies more than so many windows after it."""
+    ends = run.times + windows * duration(run.axis) * (1 + 1e-9)
+    return np.searchsorted(run.times, ends, side="right")
+
+
+def read_window(data: TransferData, runs: np.ndarray, start: int, windows: int = 1) -> Window:
     """`runs` from the frame `start`, for as long as so many windows or the usable frames last."""
-    frames = np.append(start, later_frames(data, start, windows))
-    frames = frames[data.usable[runs][:, frames].any(0)]
-    times, axis = data.times[frames], data.axis
+    usable = np.array([run.usable for run in runs])
+    frames = start + np.flatnonzero(usable[:, start : _ends(runs[0], windows)[start]].any(0))
+    times, axis = runs[0].times[frames], runs[0].axis
     parts = [(run.moments[frames], run.sigma_s, run.sigma_a) for run in map(data.read, runs)]
     moments, sigma_s, sigma_a = (np.stack(part) for part in zip(*parts, strict=True))
     density = moments[:, :, :1]
-    compared = np.broadcast_to(data.usable[runs][:, frames, None, None], density.shape)
+    compared = np.broadcast_to(usable[:, frames, None, None], density.shape)
     if not axis.periodic:
         # What comes in through the ends is unknown, so keep to where it cannot have arrived.
         depth = np.minimum(axis.points - axis.lower, axis.upper - axis.points) - 2 * axis.spacing
@@ -117,16 +128,19 @@ def thinned(window: Window) -> Window:
     return window.part(np.append(0, np.arange(len(window.times) - 1, 0, -stride)[::-1]))
 
 
-def magnified(window: Window, factor: int, cells: int, scales: np.ndarray | None = None) -> Window:
+def magnified(
+    window: Window, factor: int, share: float, scales: np.ndarray | None = None
+) -> Window:
     """The waves of `window` that fit `factor` times into its domain, enlarged to fit once.
 
     With independent modes that is another solution, which lasts `factor` times as long
     and has cross sections as many times smaller. So is one with each wave times a complex number.
 
     Args:
-        cells: of the result's grid.
+        share: of the window's cells that the result's grid keeps.
         scales: those numbers, (run, wave).
     """
+    cells = max(round(share * window.axis.cells), min(window.axis.cells, FEWEST_CELLS))
     waves = min((window.axis.cells - 1) // 2 // factor, (cells - 1) // 2)
     spectrum = torch.fft.rfft(window.moments, norm="forward")[..., ::factor][..., : waves + 1]
     # Amplitudes fall with the wave number, and the longest wave should stay as strong.
@@ -143,14 +157,12 @@ def magnified(window: Window, factor: int, cells: int, scales: np.ndarray | None
     )
 
 
-def validation_windows(data: TrainingData, windows: int = 1) -> list[Window]:
-    """For each part of `data`, the earliest stretch that most of its validation runs have."""
+def validation_windows(data: TransferData, windows: int = 1) -> list[Window]:
+    """The earliest stretch that most validation runs have, for each group that is `alike`."""
     found = []
-    for part in data.parts:
-        runs = data.selecting_runs(part)
-        if (possible := can_start(part, runs)).any():
-            start = earliest_start(possible)
-            found.append(read_window(part, runs[possible[:, start]], start, windows))
+    for runs, possible in startable(data.selecting):
+        start = earliest_start(possible)
+        found.append(read_window(data, runs[possible[:, start]], start, windows))
     return found
 
 

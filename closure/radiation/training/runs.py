@@ -2,29 +2,24 @@
 
 import pkgutil
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from closure.errors import require, require_at_least
-from closure.models.loading import read_checkpoint
 from closure.radiation.closures.base import Closure
-from closure.radiation.closures.interlaced import InterlacedClosure
 from closure.radiation.closures.pointwise import CLOSURES
 from closure.radiation.training.base import TransferRun
 from closure.radiation.training.data import TransferData
-from closure.training.base import CHECKPOINTS, Trains, finite_or_none
-from closure.training.data import Source, Stores, TrainingData
+from closure.radiation.training.rollouts import startable
+from closure.training.base import Trains
+from closure.training.data import Source, Stores
 
-DEFAULT_STORE = "data/rte_ensemble.zarr"
 # Unless told otherwise, the number of steps grows with the usable frames, within these limits.
 STEPS_PER_FRAME = 3
 STEP_LIMITS = (1000, 10_000)
-# Unless told otherwise, fine-tuning takes a share of those steps, or none if that is too few for
-# the closure to learn to damp its errors.
+# Unless told otherwise, fine-tuning takes a share of those steps, or none if that is too few.
 TUNING_SHARE = 0.1
-FEWEST_TUNING_STEPS = 500
 # Fine-tuning's learning rate, relative to the fit's.
 TUNING_RATE = 0.8
 
@@ -42,7 +37,7 @@ class ClosureRun(TransferRun):
     The others are those of `NetworkRun`.
     """
 
-    default_store = DEFAULT_STORE
+    default_store = "data/rte_ensemble.zarr"
 
     kind: str = "interlaced"
     tuning_steps: int | None = None
@@ -72,42 +67,25 @@ class ClosureRun(TransferRun):
         )
         return kind
 
-    def _read(self, data: Stores, seed: int) -> TrainingData:
+    def _read(self, stores: Stores, seed: int) -> TransferData:
         return TransferData(
-            data,
-            self.order,
-            min_order=self._class().min_order,
-            max_error=self.max_error,
-            source=self.source,
-            seed=seed,
+            stores, self.order, self.max_error, self.source, seed, self._class().min_order
         )
 
-    def _fit(
-        self, model: Closure, store: TrainingData, seed: int, folder: Path, train: Trains
-    ) -> dict[str, Any]:
+    def _fit(self, model: Closure, data: TransferData, seed: int, train: Trains) -> dict[str, Any]:
         from closure.radiation.training.pointwise import PointwiseFit
-        from closure.radiation.training.tuning import FineTuning
+        from closure.radiation.training.tuning import FEWEST_TUNING_STEPS, FineTuning
 
-        steps = self.steps or int(np.clip(STEPS_PER_FRAME * store.usable.sum(), *STEP_LIMITS))
-        stage = PointwiseFit(model, store, steps, self.learning_rate, seed)
-        train(stage, "fit")
-        fitted_error = stage.best_error.item()
-        if tuning_steps := self._tuning_steps(model, steps):
-            stage = FineTuning(model, store, tuning_steps, TUNING_RATE * self.learning_rate, seed)
-            checkpoint = folder / CHECKPOINTS["tune"]
-            if checkpoint.exists() and read_checkpoint(checkpoint)["format_version"] == 1:
-                print("Fine-tuning starts again from the fit: format 1 used another optimiser.")
-                checkpoint.unlink()
-            if stage.parts:
-                fitted_error = stage.fitted_error
-                with stage.fading_late(tuning_steps >= FEWEST_TUNING_STEPS):
-                    train(stage, "tune")
-            else:
-                print("No fine-tuning: it needs two usable frames close together, and no source.")
-        return {"validation_error_fitted": finite_or_none(fitted_error)}
-
-    def _tuning_steps(self, model: Closure, steps: int) -> int:
-        if self.tuning_steps is not None:
-            return self.tuning_steps
+        steps = self.steps or int(np.clip(STEPS_PER_FRAME * data.usable_frames, *STEP_LIMITS))
+        train(fit := PointwiseFit(model, data, steps, self.learning_rate, seed))
+        fitted_error, tuning_steps = fit.best_error.item(), self.tuning_steps
         share = round(TUNING_SHARE * steps)
-        return share if isinstance(model, InterlacedClosure) and share >= FEWEST_TUNING_STEPS else 0
+        if tuning_steps is None and model.tuned_by_default and share >= FEWEST_TUNING_STEPS:
+            tuning_steps = share
+        if tuning_steps and startable(data.training):
+            tuning = FineTuning(model, data, tuning_steps, TUNING_RATE * self.learning_rate, seed)
+            train(tuning)
+            fitted_error = tuning.fitted_error
+        elif tuning_steps:
+            print("No fine-tuning: it needs two usable frames close together, and no source.")
+        return {"validation_error_fitted": fitted_error}

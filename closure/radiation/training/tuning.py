@@ -1,29 +1,28 @@
 """Fine-tunes a closure through the differentiable closed-system solver."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import copy
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from closure.radiation.closures.base import EQUILIBRIUM, Closure
-from closure.radiation.closures.interlaced import LATE_FADE, InterlacedClosure
+from closure.radiation.closures.base import EQUILIBRIUM
 from closure.radiation.training.pointwise import PointwiseFit
 from closure.radiation.training.rollouts import (
     Window,
-    can_start,
     duration,
     earliest_start,
     magnified,
     read_window,
+    startable,
     thinned,
     validation_windows,
 )
-from closure.training.data import TrainingData
 
+# In fewer steps than this, a closure does not learn to damp its errors.
+FEWEST_TUNING_STEPS = 500
 RUNS_PER_STEP = 6
 # Finer grids take fewer runs, since a rollout keeps every stage for its gradient.
 POINTS_PER_STEP = 600
@@ -31,7 +30,6 @@ POINTS_PER_STEP = 600
 EPISODE_WINDOWS = 2
 # Each kind of episode: its magnification, and its share of the store's cells.
 EPISODES = ((1, 1.0), (1, 1.0), (2, 0.8), (3, 0.64))
-FEWEST_CELLS = 24
 # The share of runs whose longest wave is weakened. Those are the hardest to follow.
 WEAKENED_SHARE = 0.5
 # Runs count most where a window is between these numbers of mean free times long.
@@ -42,13 +40,6 @@ LAST_MOMENT_WEIGHT = 0.12
 SMALLEST_ERROR = 1e-3
 # Rollouts alone leave the closure free wherever they are insensitive to it.
 POINTWISE_WEIGHT = 1.5
-
-
-class _Leg(NamedTuple):
-    """One window of an episode. All but the first start where the closure's own run has got to."""
-
-    window: Window
-    first: bool
 
 
 class FineTuning(PointwiseFit):
@@ -63,36 +54,25 @@ class FineTuning(PointwiseFit):
     title = "Fine-tuning"
     longest_round = 25
     batch_multiple = 4
+    key, oldest_format = "tune", 2
 
-    def __init__(
-        self, model: Closure, data: TrainingData, steps: int, learning_rate: float, seed: int
-    ) -> None:
-        super().__init__(model, data, steps, learning_rate, seed)
-        # The parts of the data in which rollouts can start, and at which (run, frame).
-        starts = ((part, can_start(part, part.training)) for part in data.parts)
-        self.parts = [(part, possible) for part, possible in starts if possible.any()]
+    def get_ready(self) -> None:
+        super().get_ready()
+        self.groups = startable(self.data.training)
         self.long_windows = [
-            thinned(_enlarged(window, *EPISODES[-1]) if window.has_independent_modes else window)
-            for window in validation_windows(data, EPISODE_WINDOWS)
+            thinned(magnified(window, *EPISODES[-1]) if window.has_independent_modes else window)
+            for window in validation_windows(self.data, EPISODE_WINDOWS)
         ]
         self.select()
         self.fitted_error = self.best_error.item()
+        self.fitted = copy.deepcopy(self.model.state_dict())
+        if self.steps >= FEWEST_TUNING_STEPS and any(map(_is_magnified, self.long_windows)):
+            self.model.widen()
 
-    @contextmanager
-    def fading_late(self, wanted: bool) -> Iterator[None]:
-        """Give an interlaced closure more room, if it has long rollouts to learn from.
-
-        It keeps that room only if tuned weights are selected.
-        """
-        model = self.model
-        has_long_rollouts = any(map(_is_magnified, self.long_windows))
-        if not (wanted and has_long_rollouts and isinstance(model, InterlacedClosure)):
-            yield
-            return
-        before, model.fade = model.fade, LATE_FADE
-        yield
+    def finish(self) -> None:
         if self.best_error >= self.fitted_error:
-            model.fade = before
+            self.model.load_state_dict(self.fitted)
+        super().finish()
 
     def validation_error(self) -> float | None:
         """The geometric mean of the error in a short and in a long rollout, relative to P_N's."""
@@ -100,7 +80,7 @@ class FineTuning(PointwiseFit):
         return short if short is None or long is None else (short * long) ** 0.5
 
     def load(self, rng: np.random.Generator) -> Any:
-        legs: list[_Leg] = []
+        legs: list[tuple[Window, bool]] = []
         while len(legs) < self.round_steps:
             legs += self._draw_episode(rng)
         return super().load(rng), legs
@@ -111,8 +91,8 @@ class FineTuning(PointwiseFit):
 
     def loss(self, data: Any, step: int) -> Tensor:
         points, legs = data
-        window = legs[step].window
-        if legs[step].first:
+        window, is_first = legs[step]
+        if is_first:
             self._reached = window.moments[:, 0]
         solved = window.solve(self.model, self._reached)
         sound = solved[:, -1].isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
@@ -127,45 +107,35 @@ class FineTuning(PointwiseFit):
         pull = sum(((w - w.detach()) * d).sum() for w, d in zip(weights, directions, strict=True))
         return error.detach() + pull + POINTWISE_WEIGHT * super().loss(points, step)
 
-    def _draw_episode(self, rng: np.random.Generator) -> list[_Leg]:
+    def _draw_episode(self, rng: np.random.Generator) -> list[tuple[Window, bool]]:
+        """Successive windows, and whether each is the first.
+
+        All the others start where the closure's own run has got to.
+        """
         factor, share = EPISODES[rng.integers(len(EPISODES))]
-        data, starts = self._draw_part(rng)
-        start = _draw_start(data, starts, rng)
-        runs = rng.permutation(data.training[starts[:, start]])[: 3 * RUNS_PER_STEP]
-        depths = np.array([data.read(run).sigma_s.mean() for run in runs], float)
-        depths *= duration(data.axis) / factor
+        sizes = np.array([possible.any(1).sum() for _, possible in self.groups])
+        group = rng.choice(len(sizes), p=sizes / sizes.sum()) if len(sizes) > 1 else 0
+        runs, possible = self.groups[group]
+        axis, times = runs[0].axis, runs[0].times
+        # The start leaves time for a whole episode, or else is the earliest.
+        latest = max(times[-1] - EPISODE_WINDOWS * duration(axis), times[earliest_start(possible)])
+        chance = possible.sum(0) * (times <= latest)
+        start = rng.choice(len(chance), p=chance / chance.sum())
+
+        runs = rng.permutation(runs[possible[:, start]])[: 3 * RUNS_PER_STEP]
+        depths = np.array([self.data.read(run).sigma_s.mean() for run in runs], float)
+        depths *= duration(axis) / factor
         chance = (depths / THIN).clip(0.2, 1) / (1 + (depths / THICK) ** 2)
-        size = min(len(runs), RUNS_PER_STEP, max(1, POINTS_PER_STEP // data.axis.cells))
+        size = min(len(runs), RUNS_PER_STEP, max(1, POINTS_PER_STEP // axis.cells))
         runs = rng.choice(runs, size, replace=False, p=chance / chance.sum())
-        episode = read_window(data, runs, start, EPISODE_WINDOWS)
-        count = EPISODE_WINDOWS
+        episode, count = read_window(self.data, runs, start, EPISODE_WINDOWS), EPISODE_WINDOWS
         if episode.has_independent_modes:
-            scales = np.exp(2j * np.pi * rng.random((len(runs), data.axis.cells)))
+            scales = np.exp(2j * np.pi * rng.random((len(runs), axis.cells)))
             scales[:, 0] *= (rng.random(len(runs)) / WEAKENED_SHARE).clip(max=1)
-            episode, count = _enlarged(episode, factor, share, scales), factor * count
+            episode, count = magnified(episode, factor, share, scales), factor * count
         episode = thinned(episode)
         cuts = np.unique(np.linspace(0, len(episode.times) - 1, count + 1).round().astype(int))
-        return [_Leg(episode.part(slice(a, b + 1)), a == 0) for a, b in pairwise(cuts.tolist())]
-
-    def _draw_part(self, rng: np.random.Generator) -> tuple[TrainingData, np.ndarray]:
-        if len(self.parts) == 1:
-            return self.parts[0]
-        runs = np.array([starts.any(1).sum() for _, starts in self.parts])
-        return self.parts[rng.choice(len(runs), p=runs / runs.sum())]
-
-
-def _draw_start(data: TrainingData, starts: np.ndarray, rng: np.random.Generator) -> int:
-    """A frame that leaves time for a whole episode, or else the earliest."""
-    latest = data.times[-1] - EPISODE_WINDOWS * duration(data.axis)
-    chance = starts.sum(0) * (data.times <= max(latest, data.times[earliest_start(starts)]))
-    return int(rng.choice(len(chance), p=chance / chance.sum()))
-
-
-def _enlarged(
-    window: Window, factor: int, share: float, scales: np.ndarray | None = None
-) -> Window:
-    cells = window.axis.cells
-    return magnified(window, factor, max(round(share * cells), min(cells, FEWEST_CELLS)), scales)
+        return [(episode.part(slice(a, b + 1)), a == 0) for a, b in pairwise(cuts.tolist())]
 
 
 def _is_magnified(window: Window) -> bool:

@@ -36,7 +36,7 @@ def store(tmp_path_factory):
 def test_a_short_fit_lowers_the_loss_and_loads_back(store, tmp_path):
     data = GasData(store, None, 0.1, seed=0)
     assert (data.order, len(data.training), len(data.validation)) == (3, 2, 1)
-    assert not data.usable[:, 0].any()
+    assert not any(run.usable[0] for run in data.runs)
     torch.manual_seed(0)
     model = GasClosure(3, width=8, depth=1)
     stage = GasFit(model, data, steps=40, learning_rate=2e-2, seed=0)

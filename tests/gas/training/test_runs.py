@@ -12,7 +12,6 @@ from closure import Axis, Gas, GasRun, InputError, load_closure, solve_gas
 from closure.gas.closures.learned import LearnedGasClosure
 from closure.gas.gas import REDUCED_ARGON
 from closure.gas.kinetic.flows import hot_spot
-from closure.gas.training import data
 from closure.gas.training.data import FlowData
 from closure.gas.training.fit import FlowFit
 from closure.gas.training.forecast import forecast
@@ -31,12 +30,13 @@ def flows():
 def opened(flows, monkeypatch):
     """The `FlowData` of a store of the flows in the units of `gas`, whose truth is NaN."""
 
-    def opening(gas=REDUCED_ARGON, rho=1.0, temperature=1.0, path="a", attrs=(), **options):
+    def opening(gas=REDUCED_ARGON, rho=1.0, temperature=1.0, path=".", attrs=(), **options):
         units, length = gas.units(rho, temperature), gas.mean_free_path(rho, temperature)
         fields, spread = flows * units[:, None], np.ones_like(flows) * 1e-3 * units[:, None]
         whole, read = ("sample", "time", "moment", "x"), ("sample", "time", "observed", "sensor")
         store = xr.Dataset(
             {
+                "status": ("sample", [1, 1]),
                 "moments": (whole, fields),
                 "reference_moments": (whole, fields * np.nan),
                 "moment_spread": (whole, spread),
@@ -48,20 +48,24 @@ def opened(flows, monkeypatch):
             {"equation": "gas", "gas": vars(gas), "domain": [[-8 * length, 8 * length]]}
             | {"periodic": False, **dict(attrs)},
         )
-        monkeypatch.setattr(data, "open_runs", lambda *_: store)
+        monkeypatch.setattr("closure.training.data.open_store", lambda _: store)
         return FlowData(path, **options)
 
     return opening
 
 
+def read(data, run):
+    return data.read(data.runs[run])
+
+
 def test_the_true_closure_forecasts_the_readings_in_any_units(opened):
-    for record in (opened().read(1), opened(Gas(), 1e-4, 300).read(1)):
+    for record in (read(opened(), 1), read(opened(Gas(), 1e-4, 300), 1)):
         found = forecast(load_closure("r13"), record, AXIS.cells, 1, False)[0]
         assert ((found - record.values[1:]) / record.noise[1:]).abs().max() < 1e-6
 
 
 def test_the_nudging_mends_a_wrong_start(opened):
-    record = opened().read(0)
+    record = read(opened(), 0)
     start = record.start * torch.tensor([1.1, 1, 1, 1, 1])[:, None]
     found = forecast(load_closure("r13"), replace(record, start=start), AXIS.cells, 1, False)[0]
     excess = (found[:, 0] / record.values[1:, 0]).mean(-1) - 1
@@ -69,8 +73,8 @@ def test_the_nudging_mends_a_wrong_start(opened):
 
 
 def test_the_recovered_moments_can_be_left_out(opened):
-    assert opened().read(0).noise.isfinite().all()
-    assert opened(recovered_moments=False).read(0).noise[:, 3:].isinf().all()
+    assert read(opened(), 0).noise.isfinite().all()
+    assert read(opened(recovered_moments=False), 0).noise[:, 3:].isinf().all()
 
 
 @pytest.mark.slow
@@ -105,7 +109,7 @@ def test_what_cannot_be_trained_on_is_refused(opened):
     with pytest.raises(InputError, match="holds the equation rte"):
         opened(attrs={"equation": "rte"})
     with pytest.raises(InputError, match="in the data twice"):
-        opened(path=["a", "b"])
+        opened(path=[".", "."])
     with pytest.raises(InputError, match=r"mean free paths long.*Check the units"):
         opened(attrs={"gas": vars(Gas())})
     with pytest.raises(InputError, match=r"model\.passes"):

@@ -32,6 +32,11 @@ def stage_of(kind, store, steps, rate=5e-3):
     return kind(InterlacedClosure(3, 16, 2), TransferData(store), steps, rate, seed=0)
 
 
+@pytest.fixture
+def long_enough(monkeypatch):
+    monkeypatch.setattr("closure.radiation.training.tuning.FEWEST_TUNING_STEPS", 1)
+
+
 def weights(stage):
     return parameters_to_vector(stage.model.parameters()).detach().clone()
 
@@ -71,12 +76,13 @@ def test_rollouts_alone_teach_the_closure(exact_store, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("error", "fade"), [(2.0, EARLY_FADE), (0.5, LATE_FADE)])
-def test_tuning_that_does_harm_is_undone(exact_store, tmp_path, monkeypatch, error, fade):
+def test_tuning_that_does_harm_is_undone(
+    long_enough, exact_store, tmp_path, monkeypatch, error, fade
+):
     stage = stage_of(FineTuning, exact_store, 1)
     start = weights(stage)
     monkeypatch.setattr(FineTuning, "validation_error", lambda self: error)
-    with stage.fading_late(True):
-        train(stage, tmp_path / "tune.ckpt")
+    train(stage, tmp_path / "tune.ckpt")
     assert torch.equal(weights(stage), start) == (error > 1)
     assert stage.model.fade == fade
 
@@ -86,17 +92,16 @@ def keep_the_longest_wave(number, run):
 
 
 @pytest.mark.parametrize("store", [{"periodic": False}, {"edit": keep_the_longest_wave}])
-def test_without_long_rollouts_the_fade_stays_early(write_store, store):
+def test_without_long_rollouts_the_fade_stays_early(long_enough, write_store, store):
     stage = stage_of(FineTuning, write_store(2, **store), 1)
-    with stage.fading_late(True):
-        assert stage.model.fade == EARLY_FADE
+    assert stage.model.fade == EARLY_FADE
 
 
 def test_a_rollout_that_blows_up_spoils_neither_its_step_nor_the_next(exact_store):
     stage, rng = stage_of(FineTuning, exact_store, 2), np.random.default_rng(0)
     with torch.no_grad():
         points, legs = stage.prepare(stage.load(rng), rng)
-    legs[0].window.moments[0, 0, 1, 3] = torch.nan
+    legs[0][0].moments[0, 0, 1, 3] = torch.nan
     for step in range(2):
         stage.zero_grad()
         stage.loss((points, legs), step).backward()
@@ -105,10 +110,11 @@ def test_a_rollout_that_blows_up_spoils_neither_its_step_nor_the_next(exact_stor
 
 
 def test_a_magnified_run_is_the_exact_solution_of_a_longer_thinner_one(exact_store):
-    window = read_window(TransferData(exact_store), np.array([0]), 0)
+    data = TransferData(exact_store)
+    window = read_window(data, np.array(data.runs[:1]), 0)
     draw = Ensemble(modes=3, sigma_s=(0.5, 2)).draw(np.random.default_rng(0))
     mean, _, _, third = draw.initial.coefficients
-    longer = magnified(window, 3, 16, np.full((1, 24), 0.5j))
+    longer = magnified(window, 3, 1.0, np.full((1, 24), 0.5j))
     initial = FourierSeries(np.array([mean, 3 * 0.5j * third]))
     exact = ExactSolution(initial, draw.sigma_s / 3, draw.sigma_a / 3, 3 * window.times, 3)
     unit = draw.initial(window.axis.points).max()
@@ -168,7 +174,7 @@ def test_rollouts_are_drawn_from_every_store(write_store):
     stores = [write_store(3, name="a"), write_store(3, name="b", frames=9, cells=16)]
     stage = stage_of(FineTuning, stores, 25)
     _, legs = stage.load(np.random.default_rng(0))
-    assert {16, 24} == {leg.window.axis.cells for leg in legs}
+    assert {16, 24} == {window.axis.cells for window, _ in legs}
 
 
 @pytest.mark.slow
@@ -214,10 +220,9 @@ def test_two_processes_listen_on_loopback_alone(exact_store, tmp_path, monkeypat
 
 
 @pytest.mark.slow
-def test_two_processes_fine_tune(exact_store, tmp_path):
+def test_two_processes_fine_tune(long_enough, exact_store, tmp_path):
     stage = stage_of(FineTuning, exact_store, 25)
-    with stage.fading_late(True):
-        train(stage, tmp_path / "tune.ckpt", processes=2)
+    train(stage, tmp_path / "tune.ckpt", processes=2)
     assert stage.best_error < stage.fitted_error
     assert stage.validation_error() == pytest.approx(stage.best_error.item(), rel=1e-3)
 

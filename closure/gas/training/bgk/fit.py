@@ -1,6 +1,6 @@
 """Fits ∂x f_{N+1} = Σ c_k ∂x w_k point by point, and selects on rollouts."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from closure.gas.cases.bgk import flow_case
 from closure.gas.closures.bgk import GasClosure, Grad, natural_units
 from closure.gas.kinetic.periodic_gas import PeriodicMoments
 from closure.gas.training.bgk.data import GasData
+from closure.training.data import alike
 from closure.training.stage import Stage
 
 BATCH_POINTS = 512
@@ -25,14 +26,20 @@ class GasFit(Stage):
     title = "Fitting"
     longest_round = 250
 
-    def __init__(
-        self, model: GasClosure, data: GasData, steps: int, learning_rate: float, seed: int
-    ) -> None:
-        super().__init__(model, steps, learning_rate, seed)
-        self.data, self.order = data, model.order
-        model.normalise(self.load(np.random.default_rng(seed))[0].flatten(0, 1))
-        periodic = (part for part in data.parts if part.axis.periodic)
-        self.windows = [window for part in periodic if (window := _window(part))]
+    model: GasClosure
+    data: GasData
+
+    def get_ready(self) -> None:
+        self.model.normalise(self.load(np.random.default_rng(self.seed))[0].flatten(0, 1))
+        self.cases = []
+        for group in alike(self.data.validation):
+            # From the first to the last frame that all of these runs can be trusted in.
+            runs, axis = group[:VALIDATION_RUNS], group[0].axis
+            shared = np.flatnonzero(np.all([run.usable for run in runs], axis=0))
+            if axis.periodic and len(shared) > 1:
+                ends = shared[[0, -1]]
+                flows = [self.data.frames(run)[0][run.usable.cumsum()[ends] - 1] for run in runs]
+                self.cases.append(([PeriodicMoments(axis, w) for w in flows], runs[0].times[ends]))
 
     def load(self, rng: np.random.Generator) -> Any:
         runs = rng.permutation(self.data.training)[:POOL_RUNS]
@@ -42,7 +49,7 @@ class GasFit(Stage):
         )
         chosen = rng.integers(len(moments), size=(self.round_steps, BATCH_POINTS))
         w, slopes = torch.from_numpy(moments[chosen]), torch.from_numpy(gradients[chosen])
-        slopes /= natural_units(w, self.order + 2)[..., -1:]
+        slopes /= natural_units(w, self.data.order + 2)[..., -1:]
         return w, slopes / slopes[..., -1].square().mean().sqrt()
 
     def loss(self, data: Any, step: int) -> Tensor:
@@ -52,19 +59,8 @@ class GasFit(Stage):
     def validation_error(self) -> float | None:
         """The geometric mean of the rollouts' errors against the recovered flow, over Grad's."""
         ratios = []
-        for times, recovered in self.windows:
+        for recovered, times in self.cases:
             case = flow_case(recovered, self.data.tau, times, str(self.device))
-            learned, grad = case.errors(cast(GasClosure, self.model)), case.errors(Grad())
+            learned, grad = case.errors(self.model), case.errors(Grad())
             ratios += list(learned / np.nan_to_num(grad, posinf=1.0))
         return float(np.exp(np.log(np.minimum(ratios, BLOWN_UP)).mean())) if ratios else None
-
-
-def _window(data: GasData) -> tuple[np.ndarray, list[PeriodicMoments]] | None:
-    """The first and last frame that all validation runs can be trusted in, if there are two."""
-    runs: list[int] = data.validation[:VALIDATION_RUNS].tolist()
-    shared = np.flatnonzero(data.usable[runs].all(axis=0))
-    if not runs or len(shared) < 2:
-        return None
-    ends = shared[[0, -1]]
-    recovered = [data.frames(run)[0][data.usable[run].cumsum()[ends] - 1] for run in runs]
-    return data.times[ends], [PeriodicMoments(data.axis, values) for values in recovered]

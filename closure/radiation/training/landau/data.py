@@ -1,6 +1,5 @@
 """The waves of uniform, periodic runs: each is a solution of the hierarchy by itself."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,8 +11,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from closure.errors import require
 from closure.radiation.closures.landau import MAX_LANDAU_ORDER
-from closure.radiation.training.data import TransferData
-from closure.training.data import MEASURE_BETTER, NO_ORDER, has_source, store_order
+from closure.radiation.training.data import TransferData, has_source
+from closure.training.data import MEASURE_BETTER, NO_ORDER, Run
 
 # The histories of m0 and m1 are fitted.
 FITTED = 2
@@ -48,17 +47,6 @@ class Waves(NamedTuple):
     values: Tensor
     noise: Tensor
 
-    @staticmethod
-    def joined(parts: Sequence["Waves"]) -> "Waves":
-        """All waves of `parts`, with the shorter histories padded."""
-
-        def padded(name: str, fill: float) -> Tensor:
-            rows = [row for part in parts for row in getattr(part, name)]
-            return pad_sequence(rows, batch_first=True, padding_value=fill)
-
-        ratio, start = (torch.cat(field) for field in list(zip(*parts, strict=True))[:2])
-        return Waves(ratio, start, padded("phase", 0), padded("values", 0), padded("noise", np.inf))
-
     def at(self, index: Tensor | slice) -> "Waves":
         """Some of the waves."""
         return Waves(*(field[index] for field in self))
@@ -75,24 +63,29 @@ class WaveData(TransferData):
     generated_by = "problem=rte_noisy "
 
     def waves(self, runs: np.ndarray) -> Waves:
-        """Those of the numbered runs."""
+        """All waves of `runs`, with the shorter histories padded."""
         parts = [self.read(run) for run in runs]
         require(
             any(len(part.ratio) for part in parts),
             f"Nothing usable in {self.names}: in {len(parts)} runs drawn from it, no wave stands "
             f"above the noise. {MEASURE_BETTER}",
         )
-        return Waves.joined(parts)
 
-    def _read(self, run: int) -> Waves:
-        part = self.part_of(run)
-        usable, axis = part.usable[run], part.axis
-        sigma_s, sigma_a = (self.values(run, name).mean() for name in ("sigma_s", "sigma_a"))
+        def padded(name: str, fill: float = 0) -> Tensor:
+            rows = [row for part in parts for row in getattr(part, name)]
+            return pad_sequence(rows, batch_first=True, padding_value=fill)
+
+        ratio = torch.cat([part.ratio for part in parts])
+        return Waves(ratio, *map(padded, ("start", "phase", "values")), padded("noise", np.inf))
+
+    def _read(self, run: Run) -> Waves:
+        axis, times = run.axis, run.times[run.usable]
+        sigma_s, sigma_a = (run.values(name).mean() for name in ("sigma_s", "sigma_a"))
         name = "observed_moments" if self.source == "observed" else f"{self._prefix}moments"
-        fields = self.values(run, name, self.order + 1)[usable]
+        fields = run.values(name, self.order + 1)[run.usable]
         # The mean, and the mode that alternates from point to point, do not travel.
         modes = np.arange(1, (axis.cells + 1) // 2)
-        k, elapsed = 2 * np.pi * modes / axis.length, part.times[usable] - part.times[usable][0]
+        k, elapsed = 2 * np.pi * modes / axis.length, times - times[0]
         values = np.zeros((len(fields), self.order + 1, len(k)), complex)
         values[:, : fields.shape[1]] = np.fft.rfft(fields, norm="forward")[..., modes]
         values *= 1j ** np.arange(self.order + 1)[:, None]
@@ -116,70 +109,60 @@ class WaveData(TransferData):
         )
         return Waves(*(torch.tensor(np.moveaxis(array, -1, 0)) for array in arrays))
 
-    def _noise(self, run: int, values: np.ndarray, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _noise(self, run: Run, values: np.ndarray, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The error of `values` (frame, moment, wave), and the moments that start them."""
-        count, part = values.shape[1], self.part_of(run)
+        count = values.shape[1]
         if self.source == "reference":
             return np.zeros(values.shape), np.arange(count)
         if self.source == "observed":
             # A stored frame holds no more independent values than it has points, or had readings.
-            readings = self.stored(run, "sensor_readings")[0].sum() / len(part.times)
-            independent = np.clip(readings, 1, part.axis.cells)
-            levels = self.stored(run, "noise_level")[:count, None] / np.sqrt(independent)
+            readings = run.stored("sensor_readings")[0].sum() / len(run.times)
+            independent = np.clip(readings, 1, run.axis.cells)
+            levels = run.stored("noise_level")[:count, None] / np.sqrt(independent)
             return np.broadcast_to(levels, values.shape), np.arange(1)
-        relative = self.stored(run, "moment_gradient_error")[
-            np.flatnonzero(part.usable[run]), :count
-        ]
+        relative = run.stored("moment_gradient_error")[run.usable, :count]
         known = relative < np.inf
         gradients = np.linalg.norm(k * values, axis=-1) / np.sqrt(ERRING_WAVES)
         absolute = np.where(known, np.where(known, relative, 0) * gradients, np.inf)
         return absolute[..., None] / k, np.flatnonzero(relative[0] <= LARGEST_START_ERROR)
 
-    def _reach(self, store: xr.Dataset, estimated: np.ndarray) -> np.ndarray:
-        sigmas = (store[name].values for name in ("sigma_s", "sigma_a"))
-        fit = np.all([np.ptp(sigma, axis=-1) == 0 for sigma in sigmas], axis=0)
-        fit &= bool(store.attrs["periodic"]) and not has_source(store)
-        self._leave_out(
-            ~fit,
+    def _reach(self, path: Path, store: xr.Dataset, estimated: np.ndarray) -> np.ndarray:
+        reach, kept = super()._reach(path, store, estimated), np.ones(len(estimated), bool)
+
+        def keep(fit: np.ndarray, reason: str, remedy: str) -> None:
+            kept[~fit] = False
+            require(kept.any(), f"The runs of {path} {reason}. {remedy}")
+            if not kept.all():
+                print(f"Left out: {np.sum(~kept)} runs of {path} that {reason}.")
+
+        uniform = ~np.ptp([store["sigma_s"].values, store["sigma_a"].values], axis=-1).any(0)
+        keep(
+            uniform & (store.attrs["periodic"] and not has_source(store)),
             "have walls, a source or a σ that varies with x, which model=landau cannot learn from",
             "Use model=interlaced, or train on a uniform, periodic slab: that closure then "
             "serves any medium.",
         )
         if self.source == "observed":
-            fit &= _starts_isotropic(store)
-            self._leave_out(
-                ~fit,
-                "start anisotropic, and the sensors do not tell m2 and above",
-                "Leave model.source at `recovered`.",
+            remedy = "leave model.source at `recovered`."
+            require(
+                "observed_moments" in store,
+                f"{path} does not hold the sensors' own moments. Generate it again with "
+                f"overwrite=true, or {remedy}",
             )
-        usable = fit[:, None] & ((estimated > NO_ORDER) | (self.source != "recovered"))
+            reason = "start anisotropic, and the sensors do not tell m2 and above"
+            keep(_starts_isotropic(store), reason, remedy.capitalize())
+        usable = kept[:, None] & ((reach > NO_ORDER) | (self.source == "observed"))
         # One frame alone is no history.
         return np.where(usable & (usable.sum(1, keepdims=True) > 1), MAX_LANDAU_ORDER, NO_ORDER)
 
-    def _leave_out(self, unfit: np.ndarray, reason: str, remedy: str) -> None:
-        path = self.paths[len(self._stores) - 1]
-        require(not unfit.all(), f"The runs of {path} {reason}. {remedy}")
-        if unfit.any():
-            print(f"Left out: {unfit.sum()} runs of {path} that {reason}.")
-
-    def _supported_order(
-        self, reach: np.ndarray, asked: int | None, min_order: int, max_error: float
-    ) -> int:
+    def _supported_order(self, reach: np.ndarray, asked: int | None, min_order: int) -> int:
         require(
-            bool((reach > NO_ORDER).any()),
+            reach.max() > NO_ORDER,
             f"Nothing usable in {self.names}: no run has two frames in which the estimated error "
-            f"of ∂x m0 is at most {max_error:g} (model.max_error). {MEASURE_BETTER}",
+            f"of ∂x m0 is at most {self.max_error:g} (model.max_error). {MEASURE_BETTER}",
         )
-        return asked or min(self.highest_order, MAX_LANDAU_ORDER)
-
-    def _require_trainable(self, store: xr.Dataset, path: Path, order: int) -> None:
         # Any order can be fitted to m0 and m1.
-        super()._require_trainable(store, path, min(order, store_order(store)))
-        require(
-            self.source != "observed" or "observed_moments" in store,
-            f"{path} does not hold the sensors' own moments. Generate it again with "
-            "overwrite=true, or leave model.source at `recovered`.",
-        )
+        return asked or min(self.highest_order, MAX_LANDAU_ORDER)
 
 
 def _starts_isotropic(store: xr.Dataset) -> np.ndarray:

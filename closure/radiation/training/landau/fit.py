@@ -46,18 +46,15 @@ class WaveFit(Stage):
     """
 
     model: LandauClosure
+    data: WaveData
 
     title = "Fitting"
     longest_round = 100
     # The noise of a few held-out runs would otherwise pick among the rounds at random.
     indifference = 0.01
 
-    def __init__(
-        self, model: LandauClosure, data: WaveData, steps: int, learning_rate: float, seed: int
-    ) -> None:
-        super().__init__(model, steps, learning_rate, seed)
-        self.data = data
-        self.held_out = data.waves(data.selecting_runs(data))
+    def get_ready(self) -> None:
+        self.held_out = self.data.waves(self.data.selecting)
         with torch.no_grad():
             self.untrained_error = self.validation_error()
 

@@ -1,10 +1,9 @@
 """Trains the linear closure: from stores to a folder of results."""
 
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
-from closure.errors import require
+from closure.errors import require, require_one_of
 from closure.outputs.console import progress
 from closure.radiation.closures.landau import LandauClosure
 from closure.radiation.training.base import TransferRun
@@ -47,27 +46,24 @@ class LandauRun(TransferRun):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            self.source in get_args(Source),
-            f"model.source is {self.source!r}; use recovered, observed or reference.",
-        )
+        require_one_of(Source, **{"model.source": self.source})
 
     def _class(self) -> type[LandauClosure]:
         return LandauClosure
 
-    def _read(self, data: Stores, seed: int) -> WaveData:
-        return WaveData(data, self.order, max_error=self.max_error, source=self.source, seed=seed)
+    def _read(self, stores: Stores, seed: int) -> WaveData:
+        return WaveData(stores, self.order, self.max_error, self.source, seed)
 
     def _fit(
-        self, model: LandauClosure, store: WaveData, seed: int, folder: Path, train: Trains
+        self, model: LandauClosure, data: WaveData, seed: int, train: Trains
     ) -> dict[str, Any]:
         from closure.radiation.training.landau.fit import WaveFit
 
         rate = self.learning_rate
         if rate == LandauRun.learning_rate:
             rate *= min(1, self.steps / SETTLING_STEPS)
-        stage = WaveFit(model, store, self.steps, rate, seed)
-        train(stage, "fit")
+        stage = WaveFit(model, data, self.steps, rate, seed)
+        train(stage)
         with progress("Looking for growing modes"):
             growth = fault(model, GUARD_MEDIA)
         verdict = "no candidate is" if stage.best_error.isinf() else "the best candidate is not"

@@ -24,13 +24,13 @@ def quick(monkeypatch):
 
 
 def first_wave(closure, data):
-    waves = data.read(0).at(slice(1))
+    waves = data.read(data.runs[0]).at(slice(1))
     return histories(closure.coefficients(waves.ratio), waves), waves.values
 
 
 def test_a_high_order_reproduces_the_stored_waves(exact_store):
     data = WaveData(exact_store, 9)
-    assert len(data.read(0).ratio) == 3
+    assert len(data.read(data.runs[0]).ratio) == 3
     torch.testing.assert_close(*first_wave(LandauClosure(9), data), atol=1e-5, rtol=0)
 
 
@@ -40,7 +40,7 @@ def test_a_record_that_begins_late_starts_from_its_recovered_moments(write_store
         run["moments"][:2] = np.nan
 
     data = WaveData(write_store(1, edit=lose_the_start), 9)
-    assert data.read(0).start[0, 1].abs() > 0.1
+    assert data.read(data.runs[0]).start[0, 1].abs() > 0.1
     torch.testing.assert_close(*first_wave(LandauClosure(9), data), atol=1e-4, rtol=0)
 
 
@@ -119,7 +119,8 @@ def test_a_stable_closure_that_learned_nothing_is_no_success(
 @pytest.mark.parametrize(("order", "steps"), [(2, 10), (5, 20)])
 def test_a_short_fit_at_the_default_rate_beats_the_untrained(exact_store, tmp_path, order, steps):
     trained = LandauRun(order=order, steps=steps).run(data=exact_store, out=tmp_path)
-    waves = WaveData(exact_store, order).waves(np.arange(6))
+    data = WaveData(exact_store, order)
+    waves = data.waves(data.runs)
     after, before = (
         mean_misfit(closure.coefficients(waves.ratio), waves)
         for closure in (trained, LandauClosure(order))
@@ -160,7 +161,7 @@ def test_data_that_cannot_serve_are_refused(write_store, tmp_path, store, source
 
 def test_layered_runs_among_others_are_left_out_aloud(write_store, capsys):
     data = WaveData(write_store(5, edit=layer))
-    assert sorted([*data.training, *data.validation]) == [2, 3, 4]
+    assert sorted(run.index for run in [*data.training, *data.validation]) == [2, 3, 4]
     assert "Left out: 2 runs" in capsys.readouterr().out
 
 
