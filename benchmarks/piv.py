@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from closure.pressure.piv.solve import Fluid, pressure_from_vectors
+from closure.pressure.piv.solve import pressure_from_vectors
 from closure.pressure.piv.vectors import read_vectors
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -30,7 +30,7 @@ def measure(flow: Any, seed: int, options: dict[str, Any]) -> tuple[np.ndarray, 
     """Each frame's error and estimate, and the CPU seconds."""
     table = record(flow, seed, **options)
     start = time.process_time()
-    found = pressure_from_vectors(read_vectors(table), Fluid(1.0), None, lambda: None)
+    found = pressure_from_vectors(read_vectors(table), 1.0)
     seconds = time.process_time() - start
     return errors(found, flow), seconds
 

@@ -10,7 +10,7 @@ from read_sensors import peak_bytes
 from closure.pressure.direct import solve_pressure
 from closure.pressure.examples import FIELDS
 from closure.pressure.pinn import PinnModule
-from closure.pressure.runs import STEPS
+from closure.pressure.runs import PinnRun
 from closure.training.trainer import train
 
 
@@ -31,7 +31,7 @@ def main() -> None:
     timed("direct solve, 180², in the largest basis", lambda: solve_pressure(large, scale=0.05))
     print(f"Peak memory of the process so far: {peak_bytes() / 1e9:.2f} GB")
     torch.manual_seed(0)
-    pinn = timed("default PINN, 30²", lambda: train(PinnModule(data, STEPS["default"])))
+    pinn = timed("default PINN, 30²", lambda: train(PinnModule(data, PinnRun())))
     wall, cpu = (slow / fast for slow, fast in zip(pinn, direct, strict=True))
     print(f"The direct solve is {wall:.0f} times faster by the clock, {cpu:.0f} times by CPU time.")
 

@@ -4,7 +4,11 @@ They are scaled so that independent coefficients of unit variance give a field w
 its covariance. Each is a product f(x) g(y), which keeps the cost nearly free of the grid's size.
 """
 
+from collections.abc import Mapping
+from itertools import combinations_with_replacement
+
 import numpy as np
+from scipy.linalg import khatri_rao
 from scipy.sparse import csr_array
 
 # Modes weaker than this, relative to the strongest, are lost in the normal equations' round-off.
@@ -17,6 +21,8 @@ FILLED = 0.2
 # How often to differentiate along x and along y.
 Orders = tuple[int, int]
 VALUE, ALONG_X, ALONG_Y = (0, 0), (1, 0), (0, 1)
+# For each derivative of some fields, its weight (quantity, field) in the quantities that are read.
+Operator = Mapping[Orders, np.ndarray]
 
 
 class AxisModes:
@@ -42,7 +48,7 @@ class AxisModes:
         self.strengths = strengths[:count] / strengths[0]
         self._mixing = amplitudes[:, None] * rotation[:count].T
 
-    def __call__(self, positions: np.ndarray, order: int = 0) -> np.ndarray:
+    def __call__(self, positions: np.ndarray, order: int) -> np.ndarray:
         """The modes, or their derivatives of this order, as (position, mode)."""
         return self._waves(positions, order) @ self._mixing
 
@@ -53,78 +59,83 @@ class AxisModes:
 
 
 class KernelBasis:
-    """The strongest products of the two axes' modes."""
+    """The strongest products of the two axes' modes; `most` of them, or a few more."""
 
     def __init__(
         self, domain: np.ndarray, scale: float, periodic: tuple[bool, bool], most: int = MAX_MODES
     ) -> None:
-        self.scale = scale
-        self.axes = [
-            AxisModes(lower, upper, scale, wraps)
-            for (lower, upper), wraps in zip(domain, periodic, strict=True)
-        ]
+        self.domain, self.scale = domain, float(scale)
+        self.axes = [AxisModes(*domain[axis], scale, periodic[axis]) for axis in range(2)]
         strengths = np.outer(*(axis.strengths for axis in self.axes))
-        ranked = np.sort(strengths, axis=None)[::-1]
         # The margin keeps modes of equal strength together, so that x and y are treated alike.
-        weakest = max(WEAKEST_MODE, ranked[:most][-1]) * (1 - 1e-6)
+        weakest = max(WEAKEST_MODE, np.sort(strengths, axis=None)[-most:][0]) * (1 - 1e-6)
         self.pairs = np.nonzero(strengths >= weakest)
         self.size = len(self.pairs[0])
 
 
 class Sampler:
-    """A basis, or one of its derivatives, at fixed points.
+    """The linear map from fields in a `basis` to what an `operator` reads of them at `points`.
 
     On a lattice, full or not, each sum over the points is a sum along x and then one along y.
     """
 
-    def __init__(self, basis: KernelBasis, points: np.ndarray, orders: Orders = VALUE) -> None:
-        self._i, self._j = basis.pairs
-        (x, self._column), (y, self._row) = (np.unique(at, return_inverse=True) for at in points.T)
-        self._x = basis.axes[0](x, orders[0])[:, : self._i.max() + 1]
-        self._y = basis.axes[1](y, orders[1])[:, : self._j.max() + 1]
-        self._on_lattice = FILLED * len(x) * len(y) <= len(points)
-
-    def matrix(self, points: slice = slice(None)) -> np.ndarray:
-        """The modes at some of the points, as (point, mode)."""
-        return self._x[self._column[points]][:, self._i] * self._y[self._row[points]][:, self._j]
+    def __init__(self, basis: KernelBasis, operator: Operator, points: np.ndarray) -> None:
+        self._pairs = i, j = basis.pairs
+        (x, column), (y, row) = (np.unique(at, return_inverse=True) for at in points.T)
+        self._cells, self._on_lattice = (column, row), FILLED * len(x) * len(y) <= len(points)
+        modes_x, modes_y = basis.axes
+        self._derivatives = [
+            (weights, modes_x(x, dx)[:, : i.max() + 1], modes_y(y, dy)[:, : j.max() + 1])
+            for (dx, dy), weights in operator.items()
+        ]
 
     def apply(self, coefficients: np.ndarray) -> np.ndarray:
-        """Coefficients (..., mode) to values (..., point)."""
-        table = np.zeros((self._x.shape[1], self._y.shape[1]))
-        values = np.empty((*coefficients.shape[:-1], len(self._row)))
-        for index in np.ndindex(coefficients.shape[:-1]):
-            table[self._i, self._j] = coefficients[index]
-            part = self._x @ table
+        """Coefficients (..., field, mode) to values (..., quantity, point)."""
+
+        def series(amplitudes: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            table, (column, row) = np.zeros((x.shape[1], y.shape[1])), self._cells
+            table[self._pairs] = amplitudes
             if self._on_lattice:
-                values[index] = (part @ self._y.T)[self._column, self._row]
-            else:
-                values[index] = np.einsum("pj,pj->p", part[self._column], self._y[self._row])
-        return values
+                return (x @ table @ y.T)[column, row]
+            return np.vecdot((x @ table)[column], y[row])
+
+        return sum(
+            np.apply_along_axis(series, -1, weights @ coefficients, x, y)
+            for weights, x, y in self._derivatives
+        )
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         """The transpose of `apply`."""
-        sums = np.empty((*values.shape[:-1], len(self._i)))
-        for index in np.ndindex(values.shape[:-1]):
-            sums[index] = (self._x.T @ (self._placed(values[index]) @ self._y))[self._i, self._j]
-        return sums
 
-    def products(self, other: "Sampler") -> np.ndarray:
-        """The sums of each mode here times each of `other`, which is at the same points."""
-        count = len(self._row)
-        if not self._on_lattice:
-            chunks = (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))
-            return np.add.reduce([self.matrix(at).T @ other.matrix(at) for at in chunks])
-        along_x, along_y = (
-            np.einsum("pm,pn->pmn", *pair).reshape(len(pair[0]), -1)
-            for pair in ((self._x, other._x), (self._y, other._y))
+        def sums(row: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            return (x.T @ (csr_array((row, self._cells)) @ y))[self._pairs]
+
+        return sum(
+            weights.T @ np.apply_along_axis(sums, -1, values, x, y)
+            for weights, x, y in self._derivatives
         )
-        sums = along_x.T @ (self._placed(np.ones(count)) @ along_y)
-        i, j = self._i, self._j
-        return sums[i[:, None] * self._x.shape[1] + i, j[:, None] * self._y.shape[1] + j]
 
-    def _placed(self, values: np.ndarray) -> csr_array:
-        """`values` on the grid of the points' x and y."""
-        return csr_array((values, (self._column, self._row)), (len(self._x), len(self._y)))
+    def gram(self) -> np.ndarray:
+        """The matrix of `adjoint` after `apply`, as (field · mode, field · mode)."""
+        fields, modes = self._derivatives[0][0].shape[1], len(self._pairs[0])
+        blocks = np.zeros((fields, modes, fields, modes))
+        for (left, *one), (right, *other) in combinations_with_replacement(self._derivatives, 2):
+            couplings, products = left.T @ right, self._products(*one, *other)
+            for f, g in np.argwhere(couplings):
+                blocks[f, :, g] += couplings[f, g] * products
+                if left is not right:
+                    blocks[g, :, f] += couplings[f, g] * products.T
+        return blocks.reshape(fields * modes, -1)
+
+    def _products(self, x: np.ndarray, y: np.ndarray, x2: np.ndarray, y2: np.ndarray) -> np.ndarray:
+        """Each mode of one derivative times each of another, summed over the points."""
+        (i, j), (column, row) = self._pairs, self._cells
+        if not self._on_lattice:
+            chunks = np.array_split(np.stack(self._cells), 1 + len(row) // _CHUNK, axis=1)
+            return sum((x[c][:, i] * y[r][:, j]).T @ (x2[c][:, i] * y2[r][:, j]) for c, r in chunks)
+        filled = csr_array((np.ones(len(row)), (column, row)))
+        sums = khatri_rao(x.T, x2.T) @ (filled @ khatri_rao(y.T, y2.T).T)
+        return sums[i[:, None] * x.shape[1] + i, j[:, None] * y.shape[1] + j]
 
 
 def unit_length(domain: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from closure.pressure.basis import KernelBasis, unit_length
 from closure.pressure.data import DivergenceData, Readings, thin
 from closure.pressure.evidence import leaves_detail, select_length
 from closure.pressure.least_squares import FieldFit, NormalEquations, Term
-from closure.pressure.parts import TO_TENSOR, tensor_terms, typical_variation
+from closure.pressure.parts import tensor_terms, typical_variation
 
 # The rivals are compared on so many points along each side, under a prior of this length.
 _POINTS, _SCALE = 24, 0.3
@@ -23,12 +23,6 @@ _CLEAR_GAIN = 0.3
 _SAME_UNIT, _EXPLAINED = 1.25, 0.1
 # With no rival to blame, walls that are missed by this share of their variation earn a warning.
 _MISSED = 0.05
-
-
-def is_strained(data: DivergenceData, fit: FieldFit) -> bool:
-    """Whether `fit` is inexact, so that `contradiction` may find something."""
-    units = np.array([term.unit for term in tensor_terms(data)])
-    return not any(data.periodic) and bool((fit.prior.noise > 1e-4 * units).any())
 
 
 def contradiction(data: DivergenceData) -> list[str]:
@@ -60,8 +54,7 @@ def _misses_walls(data: DivergenceData, fit: FieldFit) -> bool:
 
 
 def _fit(data: DivergenceData, scale: float | None) -> FieldFit:
-    terms, variation = tensor_terms(data), typical_variation(data)
-    return select_length(terms, TO_TENSOR, variation, data.domain, scale)
+    return select_length(tensor_terms(data), data.domain, scale)
 
 
 def _rivals(data: DivergenceData) -> Iterator[tuple[str, DivergenceData]]:
@@ -106,9 +99,8 @@ def _likeliest_factor(data: DivergenceData) -> float:
         Term(term.operator, Readings(term.readings.points, factors * term.readings.values), unit)
         for term, factors, unit in zip((inside, walls), trials, units, strict=True)
     ]
-    equations = NormalEquations(terms, KernelBasis(data.domain, _SCALE, data.periodic), TO_TENSOR)
-    variances = np.full((3, equations.basis.size), variation**2)
-    both, alone = (equations.solve(variances, units * [1e-2, noise]) for noise in (1e-2, 1e6))
+    equations = NormalEquations(terms, KernelBasis(data.domain, _SCALE, data.periodic))
+    both, alone = (FieldFit(equations, 1.0, np.array([1e-2, noise])) for noise in (1e-2, 1e6))
     low, middle, high, perfect = both.log_evidence - alone.log_evidence
     vertex = (low - high) / (2 * (low - 2 * middle + high))
     explained = vertex * (high - low) / 4 / (perfect - middle)

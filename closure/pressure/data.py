@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from closure.assimilation.recovered import evenly_chosen
 from closure.errors import require
 from closure.numerics.grid import AXIS_NAMES
 from closure.numerics.norms import unmasked
@@ -104,7 +105,7 @@ class DivergenceData:
             require(np.shape(field) == shape, f"The {name} is {np.shape(field)}; give {shape}.")
             given = Readings(points, np.ma.stack(list(field)).reshape(1, count, -1))
             parts.append(given.at(~np.isnan(given.values).any((0, 1))))
-        return cls(np.stack([points.min(0), points.max(0)], axis=1), parts[0], parts[1]).screened()
+        return cls(bounds(points), parts[0], parts[1]).screened()
 
     def screened(self) -> "DivergenceData":
         """Without the points at which any frame holds a code for no value, or a wild divergence."""
@@ -158,7 +159,7 @@ def thin(data: DivergenceData, count: int, rng: np.random.Generator) -> Divergen
     walls = [wall[np.lexsort(points[wall].T)] for wall in data.walls().values()]
     inside = np.setdiff1d(np.arange(len(points)), np.concatenate(walls))
     if len(points) - len(inside) > 4 * count:
-        walls = [evenly(wall, count) for wall in walls]
+        walls = [wall[evenly_chosen(len(wall), count)] for wall in walls]
     inside = inside[_thin_area(data.pressure.at(inside), count, rng)]
     return replace(
         data,
@@ -167,9 +168,9 @@ def thin(data: DivergenceData, count: int, rng: np.random.Generator) -> Divergen
     )
 
 
-def evenly(items: np.ndarray, count: int) -> np.ndarray:
-    """At most `count` of `items`, from the first to the last."""
-    return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
+def bounds(points: np.ndarray) -> np.ndarray:
+    """The smallest domain that holds `points`."""
+    return np.stack([points.min(0), points.max(0)], axis=1)
 
 
 def _thin_area(readings: Readings, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -178,5 +179,5 @@ def _thin_area(readings: Readings, count: int, rng: np.random.Generator) -> np.n
         return np.arange(total)
     if readings.axes is None:
         return rng.choice(total, count**2, replace=False)
-    pairs = zip(readings.points.T, readings.axes, strict=True)
-    return np.flatnonzero(np.all([np.isin(at, evenly(axis, count)) for at, axis in pairs], axis=0))
+    x, y = (axis[evenly_chosen(len(axis), count)] for axis in readings.axes)
+    return np.flatnonzero(np.isin(readings.points[:, 0], x) & np.isin(readings.points[:, 1], y))

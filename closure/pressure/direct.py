@@ -7,45 +7,49 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from closure.assimilation.recovered import evenly_chosen
 from closure.flows.equations.euler import TENSOR
 from closure.numerics.points import mesh
-from closure.pressure.contradiction import contradiction, is_strained
-from closure.pressure.data import DivergenceData, evenly
-from closure.pressure.evidence import (
-    check_scale,
-    select_length,
-    select_sizes,
-    select_spectrum,
-)
-from closure.pressure.least_squares import Fields, NormalEquations
-from closure.pressure.parts import DIVERGENCE, TO_TENSOR, tensor_terms, typical_variation
+from closure.pressure.basis import VALUE, KernelBasis, Sampler
+from closure.pressure.contradiction import contradiction
+from closure.pressure.data import DivergenceData
+from closure.pressure.evidence import check_scale, rescaled, select_length, select_sizes
+from closure.pressure.least_squares import FieldFit, NormalEquations
+from closure.pressure.parts import TO_TENSOR, divergence_of, tensor_terms
 
 logger = logging.getLogger(__name__)
 
-_SELECTION_FRAMES = 5
+_SELECTION_FRAMES, _SPECTRUM_UPDATES = 5, 3
+# A fit whose relative noise is below this is exact, so nothing in its data is at odds.
+_EXACT = 1e-4
 
 
 @dataclass(frozen=True)
-class DirectSolution(Fields):
+class DirectSolution:
     """A reconstructed tensor, which can be evaluated anywhere in its rectangle.
 
     Attributes:
+        coefficients: (frame, 3, mode), of p11, p12 and p22 in the `basis`.
         offset: (frame, 3, 1), the mean of the measured pressure.
         noise: the standard deviations found for the divergence and for the pressure readings.
         notes: what was set aside, and warnings, as sentences.
     """
 
+    basis: KernelBasis
+    coefficients: np.ndarray
     offset: np.ndarray
     noise: np.ndarray
     notes: tuple[str, ...] = ()
 
     def pressure(self, points: np.ndarray) -> np.ndarray:
         """p11, p12 and p22 at points (point, 2), as (frame, 3, point)."""
-        return self.offset + self.at(points)
+        return self.offset + Sampler(self.basis, {VALUE: np.eye(3)}, points).apply(
+            self.coefficients
+        )
 
     def divergence(self, points: np.ndarray) -> np.ndarray:
         """∇·P as (frame, 2, point)."""
-        return self.read(DIVERGENCE, points)
+        return Sampler(self.basis, divergence_of(np.eye(3)), points).apply(self.coefficients)
 
     def on_grid(self, x: np.ndarray, y: np.ndarray, frame: int = -1) -> xr.Dataset:
         """One frame's `p11`, `p12` and `p22`, on the dimensions `x` and `y`."""
@@ -80,24 +84,20 @@ def solve_pressure(data: DivergenceData, scale: float | None = None) -> DirectSo
 def fit_tensor(data: DivergenceData, scale: float | None) -> DirectSolution:
     """`solve_pressure`, leaving it to the caller to show the notes."""
     check_scale(scale)
-    sample = data.frames(evenly(np.arange(len(data.divergence.values)), _SELECTION_FRAMES))
-    # NumPy and torch each bring a thread pool, and on small matrices the two fight for the cores.
+    sample = data.frames(evenly_chosen(len(data.divergence.values), _SELECTION_FRAMES))
+    # NumPy and SciPy each bring a thread pool, and on small matrices the two fight for the cores.
     with threadpool_limits(1, user_api="blas"):
-        fit = select_length(
-            tensor_terms(sample),
-            TO_TENSOR,
-            typical_variation(sample),
-            data.domain,
-            scale,
-            data.periodic,
-        )
+        fit = select_length(tensor_terms(sample), data.domain, scale, data.periodic)
         # Components that vary together become one part, so that each informs the others.
-        sizes, principal = np.linalg.eigh(np.einsum("fpm,fqm->pq", fit.amplitudes, fit.amplitudes))
-        equations = NormalEquations(tensor_terms(data), fit.prior.basis, TO_TENSOR @ principal)
-        fit = select_sizes(equations, typical_variation(data), sizes, fit.scatter)
+        sizes, principal = np.linalg.eigh((fit.coefficients @ fit.coefficients.mT).sum(0))
+        parts, basis = TO_TENSOR @ principal, fit.equations.basis
+        equations = NormalEquations(tensor_terms(data, parts), basis)
+        fit = select_sizes(equations, sizes, fit.scatter)
         # The divergence shows two of each mode's three parts. Learning from them how strong the
         # mode is tells how much of the third, unseen one to expect.
-        fit = select_spectrum(equations, fit)
-        notes = (*data.notes, *(contradiction(data) if is_strained(data, fit) else ()))
-    offset = data.pressure.values.mean(axis=-1, keepdims=True)
-    return DirectSolution(fit.prior.basis, fit.fields.coefficients, offset, fit.prior.noise, notes)
+        for _ in range(_SPECTRUM_UPDATES):
+            fit = FieldFit(equations, rescaled(fit, pooled_axis=0), fit.scatter)
+        strained = not any(data.periodic) and fit.noise.max() > _EXACT
+        notes = (*data.notes, *(contradiction(data) if strained else ()))
+    offset, noise = data.pressure.values.mean(-1, keepdims=True), fit.noise * equations.units
+    return DirectSolution(basis, parts @ fit.coefficients, offset, noise, notes)

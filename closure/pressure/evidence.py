@@ -1,6 +1,6 @@
 """Chooses the prior of smooth fields by the marginal likelihood (the evidence) of their readings.
 
-Its length and spectrum, the sizes of its parts and the noise all follow from the data, never from
+Its length and spectrum, the sizes of the fields and the noise all follow from the data, never from
 the truth. The engine's `most_evident` takes the noise as known and gives each run sizes of its own;
 here the noise is found too, and all frames share one prior.
 """
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from closure.errors import require
-from closure.pressure.basis import MAX_MODES, KernelBasis
+from closure.pressure.basis import ALONG_X, MAX_MODES, KernelBasis
 from closure.pressure.data import Readings
 from closure.pressure.least_squares import LEAST_NOISE, FieldFit, NormalEquations, Term
 
@@ -19,16 +19,15 @@ from closure.pressure.least_squares import LEAST_NOISE, FieldFit, NormalEquation
 # afford more modes each, and so one shorter length.
 _SCALES = 0.8 * 2.0 ** (-np.arange(10) / 2)
 _SIZE_UPDATES = 8
-_SPECTRUM_UPDATES = 3
 # A gain in log evidence per reading below this ends the search for the sizes, and so does a change
 # in their logarithms below the second.
 _SETTLED, _SAME = 0.01, 0.3
-# The first guess of the noise, relative to the field's variation.
+# The first guess of the noise, relative to each term's unit.
 _FIRST_NOISE = 1e-3
 # Residuals hold detail if they exceed this share of the readings' power, and if those of
 # neighbours have this correlation; white noise has none.
 _EXACT_POWER, _CORRELATED = 1e-8, 0.2
-# The bounds of a part's variance, relative to the square of the field's variation.
+# The bounds of a field's variance, relative to the square of its unit.
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-12, 1e4
 
 
@@ -42,28 +41,24 @@ def check_scale(scale: float | None) -> None:
 
 def select_length(
     terms: Sequence[Term],
-    parts: np.ndarray,
-    variation: float,
     domain: np.ndarray,
-    scale: float | None = None,
+    scale: float | None,
     periodic: tuple[bool, bool] = (False, False),
 ) -> FieldFit:
     """Shorten the length until the fit is exact or the evidence falls; shorter ones cost more.
 
     Args:
-        terms: the first is the one that covers the domain.
-        variation: by about how much the fields vary.
         scale: the length, if it is not to be chosen.
     """
-    sizes, noise = np.ones(parts.shape[1]), _FIRST_NOISE * np.array([term.unit for term in terms])
+    fields = terms[0].operator[ALONG_X].shape[1]
+    sizes, noise = np.ones(fields), np.full(len(terms), _FIRST_NOISE)
     best, previous = None, -np.inf
-    for length in _SCALES[: 9 + (len(sizes) < 3)] if scale is None else [scale]:
-        basis = KernelBasis(domain, length, periodic, 3 * MAX_MODES // len(sizes))
-        equations = NormalEquations(terms, basis, parts)
-        fit = select_sizes(equations, variation, sizes, noise)
-        sizes, noise, evidence = fit.prior.variances[:, 0], fit.prior.noise, fit.log_evidence.sum()
+    for length in _SCALES[: 9 + (fields < 3)] if scale is None else [scale]:
+        basis = KernelBasis(domain, length, periodic, 3 * MAX_MODES // fields)
+        fit = select_sizes(NormalEquations(terms, basis), sizes, noise)
+        sizes, noise, evidence = fit.variances[:, 0], fit.noise, fit.log_evidence.sum()
         best = best if best and best.log_evidence.sum() >= evidence else fit
-        if (fit.scatter <= LEAST_NOISE * equations.units).all():
+        if (fit.scatter <= LEAST_NOISE).all():
             break
         if evidence < previous and not leaves_detail(terms[0].readings, fit.residuals[0]):
             break
@@ -79,23 +74,18 @@ def leaves_detail(readings: Readings, residuals: np.ndarray) -> bool:
     return bool(power > _EXACT_POWER * np.mean(readings.values**2) and shared > _CORRELATED * power)
 
 
-def select_sizes(
-    equations: NormalEquations, variation: float, sizes: np.ndarray, noise: np.ndarray
-) -> FieldFit:
-    """Find each part's variance and the noise, from guesses; only the ratios of `sizes` count."""
-    # What is still unexplained may belong to any part, so none starts too small to be seen.
-    ratios = np.maximum(sizes / (sizes.max() or 1.0), (0.1 * noise[0] / equations.units[0]) ** 2)
-    typical, ratios = variation**2, ratios.clip(_LEAST_VARIANCE)
-    best = equations.solve(np.outer(typical * ratios, np.ones(equations.basis.size)), noise)
+def select_sizes(equations: NormalEquations, sizes: np.ndarray, noise: np.ndarray) -> FieldFit:
+    """Find each field's variance and the noise, from guesses; only the ratios of `sizes` count."""
+    # What is still unexplained may belong to any field, so none starts too small to be seen.
+    sizes = np.maximum(sizes / (sizes.max() or 1.0), (0.1 * noise[0]) ** 2)
+    best = FieldFit(equations, sizes.clip(_LEAST_VARIANCE)[:, None], noise)
     for _ in range(_SIZE_UPDATES):
-        variances = _rescaled(best, pooled_axis=1).clip(
-            _LEAST_VARIANCE * typical, _MOST_VARIANCE * typical
-        )
-        noise = np.maximum(best.scatter, LEAST_NOISE * equations.units)
-        changes = np.append(variances / best.prior.variances, (noise / best.prior.noise) ** 4)
+        variances = rescaled(best, pooled_axis=1).clip(_LEAST_VARIANCE, _MOST_VARIANCE)
+        noise = best.scatter.clip(LEAST_NOISE)
+        changes = np.append(variances / best.variances, (noise / best.noise) ** 4)
         if abs(np.log(changes)).max() < _SAME:
             break
-        fit = equations.solve(variances, noise)
+        fit = FieldFit(equations, variances, noise)
         gain = (fit.log_evidence - best.log_evidence).sum()
         best = fit if gain > 0 else best
         if gain < _SETTLED * sum(left.size for left in fit.residuals):
@@ -103,16 +93,9 @@ def select_sizes(
     return best
 
 
-def select_spectrum(equations: NormalEquations, fit: FieldFit) -> FieldFit:
-    """Find how strong each mode is, in all parts alike."""
-    for _ in range(_SPECTRUM_UPDATES):
-        fit = equations.solve(_rescaled(fit, pooled_axis=0), fit.scatter)
-    return fit
-
-
-def _rescaled(fit: FieldFit, pooled_axis: int) -> np.ndarray:
+def rescaled(fit: FieldFit, pooled_axis: int) -> np.ndarray:
     """MacKay's update of the variances, by one factor for all entries along `pooled_axis`."""
-    energy = np.mean(fit.amplitudes**2, axis=0) / fit.prior.variances
+    energy = np.mean((fit.coefficients / fit.equations.unit) ** 2, axis=0) / fit.variances
     # The small term leaves alone what the data say nothing about.
     found, expected = (x.sum(pooled_axis, keepdims=True) + 1e-6 for x in (energy, fit.determined))
-    return fit.prior.variances * found / expected
+    return fit.variances * found / expected

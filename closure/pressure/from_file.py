@@ -1,92 +1,77 @@
 """Takes a pressure model's input from a user's table or arrays."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from closure.errors import InputError, require
 from closure.flows.equations.euler import TENSOR
-from closure.observations.readers import Table, read_table
+from closure.observations.readers import read_table
+from closure.observations.readers.shots import Sources
 from closure.observations.readers.table import require_within_limit
 from closure.pressure.case import Case, Flow, even_axes, frame_index
-from closure.pressure.data import DivergenceData, Readings
+from closure.pressure.data import DivergenceData, Readings, bounds
 from closure.pressure.from_store import STATE
 
 DIVERGENCE = ("div_x", "div_y")
 REFERENCE = tuple(f"reference_{name}" for name in TENSOR)
 
 
+def read_rows(
+    source: Sources, quantities: Sequence[str], columns: dict[str, str] | None
+) -> tuple[str, pd.DataFrame]:
+    """The source's name, and a sorted row for each t, x and y. What it lacks is NaN, even t."""
+    table = read_table(source, ("t", "x", "y"), quantities, columns, optional=("t",))
+    places, slots = table.distinct([*table.coordinates])
+    values = {name: table.collect(name, slots, len(places)) for name in table.values}
+    rows = pd.DataFrame(places, columns=[*table.coordinates]).assign(**values)
+    return table.source, rows.reindex(columns=["t", "x", "y", *quantities])
+
+
+def gathered(source: str, rows: pd.DataFrame, names: Sequence[str]) -> Readings:
+    """The named quantities in every frame of `rows`; they must be given together, and in each."""
+    times, rows = np.unique(rows.t), rows.dropna(subset=names, how="all")
+    # Complex numbers sort as points do, by x and then y.
+    points, place = np.unique(rows.x + 1j * rows.y, return_inverse=True)
+    require_within_limit(source, len(times) * len(names) * len(points), "every point at every time")
+    values = np.full((len(times), len(names), len(points)), np.nan)
+    values[times.searchsorted(rows.t), :, place] = rows[[*names]]
+    if len(gaps := np.argwhere(np.isnan(values))):
+        frame, quantity, point = gaps[0]
+        when = "" if np.isnan(times[frame]) else f"t = {times[frame]:.8g}, "
+        raise InputError(
+            f"{source}: {'the boundary pressure ' * (names == TENSOR)}{names[quantity]} is missing "
+            f"at {when}x = {points[point].real:.8g}, y = {points[point].imag:.8g}. Give "
+            f"{', '.join(names)} together, or leave the point out."
+        )
+    return Readings(np.stack([points.real, points.imag], axis=1), values)
+
+
 def file_case(path: Path, frame: int, with_flow: bool, columns: dict[str, str] | None) -> Case:
     """The readings in `path`. The domain is the smallest rectangle that holds them all."""
-    quantities = DIVERGENCE + TENSOR + STATE + REFERENCE
-    frames = _Frames(read_table(path, ("t", "x", "y"), quantities, columns, optional=("t",)))
-    frame = frame_index(frame, len(frames.times), str(path))
-    used = slice(None) if with_flow else slice(frame, frame + 1)
-    divergence, pressure = frames.readings(DIVERGENCE, used), frames.readings(TENSOR, used)
+    source, rows = read_rows(path, DIVERGENCE + TENSOR + STATE + REFERENCE, columns)
+    times = np.unique(rows.t)
+    time = float(times[frame := frame_index(frame, len(times), source)])
+    chosen = rows[rows.t.isin([time])]
+    used = rows if with_flow else chosen
+    divergence, pressure = gathered(source, used, DIVERGENCE), gathered(source, used, TENSOR)
     require(
         len(divergence.points) > 0,
         f"{path} holds no divergence. Give div_x = ∂x p11 + ∂y p12 and div_y = ∂x p12 + ∂y p22.",
     )
-    require(
-        len(pressure.points) > 0,
-        f"The boundary pressure is missing from {path}. The divergence alone does not determine "
-        "the tensor: give p11, p12 and p22 at points on each of the four walls.",
-    )
-    points = np.concatenate([divergence.points, pressure.points])
-    domain = np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
-    data = DivergenceData(domain, divergence, pressure, source=str(path))
-    reference = frames.readings(REFERENCE, slice(frame, frame + 1))
-    return Case(
-        data.screened(),
-        divergence.axes or even_axes(domain),
-        frame if with_flow else 0,
-        float(frames.times[frame]) if "t" in frames.table.coordinates else None,
-        reference if len(reference.points) else None,
-        _flow(frames, divergence) if with_flow else None,
-    )
-
-
-class _Frames:
-    """A table's rows, sorted into times and points. A table without `t` is one frame."""
-
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self.points, place = table.distinct(("x", "y"))
-        times, frame = table.distinct(("t",)) if "t" in table.coordinates else (np.zeros(1), 0)
-        self.times = times.ravel()
-        self._slots = frame * len(self.points) + place
-        self._size = len(self.times) * len(self.points)
-        require_within_limit(table.source, 3 * self._size, "every point at every time")
-
-    def readings(self, names: tuple[str, ...], frames: slice) -> Readings:
-        """The named quantities where they are given; they must be given together."""
-        values = np.full((len(names), self._size), np.nan)
-        for row, name in zip(values, names, strict=True):
-            if name in self.table.values:
-                row[:] = self.table.collect(name, self._slots, self._size)
-        values = values.reshape(len(names), len(self.times), -1).swapaxes(0, 1)[frames]
-        gaps = np.isnan(values)
-        given = ~gaps.all(axis=(0, 1))
-        if len(partial := np.argwhere(gaps & given)):
-            frame, quantity, point = partial[0]
-            when = f"t = {self.times[frames][frame]:.8g}, " * ("t" in self.table.coordinates)
-            x, y = self.points[point]
-            kind = "the boundary pressure " * (names == TENSOR)
-            raise InputError(
-                f"{self.table.source}: {kind}{names[quantity]} is missing at {when}x = {x:.8g}, "
-                f"y = {y:.8g}. Give {', '.join(names)} together, or leave the point out."
-            )
-        return Readings(self.points[given], values[..., given])
-
-
-def _flow(frames: _Frames, divergence: Readings) -> Flow:
-    state = frames.readings(STATE, slice(None))
-    # Both sets of points are sorted by x and then y, as complex numbers are.
-    state = state.at(np.isin(state.points @ [1, 1j], divergence.points @ [1, 1j]))
-    if divergence.axes is None or len(state.points) != len(divergence.points):
-        raise InputError(
+    domain = bounds(np.concatenate([divergence.points, pressure.points]))
+    data = DivergenceData(domain, divergence, pressure, source=str(path)).screened()
+    x, y = divergence.axes or even_axes(domain)
+    reference, flow = gathered(source, chosen, REFERENCE), None
+    if with_flow:
+        state = gathered(source, rows.dropna(subset=DIVERGENCE), STATE)
+        require(
+            divergence.axes is not None and len(state.points) == len(divergence.points),
             f"The heat flux needs {', '.join(DIVERGENCE + STATE)} on one full grid in t, x and y, "
-            f"which {frames.table.source} does not have. Add them, or drop model.heat_flux."
+            f"which {source} does not have. Add them, or drop model.heat_flux.",
         )
-    x, y = divergence.axes
-    return Flow(frames.times, state.values.reshape(-1, 3, len(x), len(y)))
+        flow = Flow(times, state.values.reshape(-1, 3, len(x), len(y)))
+    when, truth = None if np.isnan(time) else time, reference if len(reference.points) else None
+    return Case(data, (x, y), frame if with_flow else 0, when, truth, flow)

@@ -45,16 +45,12 @@ def heat_flux_divergence(
     """
     check_gamma(gamma)
     require_flow(times, state)
-    matrices = [derivative_matrix(nodes, STENCIL) for nodes in (times, x, y)]
-
-    def derivative(field: np.ndarray, axis: int) -> np.ndarray:
-        moved = np.moveaxis(field, axis, 0)
-        slope = matrices[axis] @ moved.reshape(len(moved), -1)
-        return np.moveaxis(slope.reshape(moved.shape), 0, axis)
-
+    by_t, by_x, by_y = (derivative_matrix(nodes, STENCIL) for nodes in (times, x, y))
+    # A field's rows run along y, so ∂x multiplies it from the left and ∂y from the right.
+    dx, dy = by_x.toarray(), by_y.toarray().T
     u, v = state[:, 1] / state[:, 0], state[:, 2] / state[:, 0]
     p11, p12, p22 = pressure.swapaxes(0, 1)
     energy = (p11 + p22) / (2 * (gamma - 1))
-    transport = derivative(energy, 0) + derivative(energy * u, 1) + derivative(energy * v, 2)
-    shear = derivative(u, 2) + derivative(v, 1)
-    return -transport - p11 * derivative(u, 1) - p12 * shear - p22 * derivative(v, 2)
+    rate = (by_t @ energy.reshape(len(times), -1)).reshape(energy.shape)
+    work = p11 * (dx @ u) + p12 * (u @ dy + dx @ v) + p22 * (v @ dy)
+    return -rate - dx @ (energy * u) - (energy * v) @ dy - work

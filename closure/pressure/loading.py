@@ -1,13 +1,13 @@
 """Reads a pressure model's input from a store or a file."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from closure.errors import InputError, require
 from closure.pressure.case import Case
 from closure.pressure.data import DivergenceData
-from closure.pressure.from_file import file_case
+from closure.pressure.from_file import file_case, read_rows
 from closure.pressure.from_store import is_store, store_case
-from closure.pressure.piv.vectors import is_velocity_field
 
 
 def read_divergence(
@@ -39,10 +39,12 @@ def load_case(
         return store_case(path, sample, frame, with_flow)
     try:
         return file_case(path, frame, with_flow, columns)
-    except InputError:
-        require(
-            not is_velocity_field(path, columns),
-            f"{path} holds a velocity field, not a divergence. For its pressure, use "
-            "model=pressure_direct and give the fluid's model.density.",
-        )
-        raise
+    except InputError as error:
+        fault = error
+    with suppress(InputError):
+        if not read_rows(path, ("u", "v", "div_x"), columns)[1].div_x.count():
+            fault = InputError(
+                f"{path} holds a velocity field, not a divergence. For its pressure, use "
+                "model=pressure_direct and give the fluid's model.density."
+            )
+    raise fault

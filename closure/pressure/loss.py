@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vmap
 
+from closure.pressure.basis import unit_length
 from closure.pressure.data import DivergenceData
 from closure.pressure.helmholtz import potential_gradients
+from closure.pressure.parts import typical_variation
 
 Regulariser = Literal["gradient", "helmholtz"]
 
@@ -48,20 +50,23 @@ class Term(nn.Module):
         return torch.cat([block.flatten(2) for block in blocks.values()], dim=2).flatten(0, 1)
 
 
-def data_terms(data: DivergenceData, pressure: float, length: float) -> list[Term]:
-    """The misfits of the divergence and the wall values, given the units of pressure and length."""
+def loss_terms(data: DivergenceData, regulariser: Regulariser | None, scaled: bool) -> list[Term]:
+    """The misfits of the divergence and of the walls, then any ‖∇P‖² or ‖P_j − ∇φ_j‖² inside.
+
+    Args:
+        scaled: measure them by the field's variation, and not in the data's units.
+    """
     inside, walls = data.divergence, data.pressure
-    return [
-        Term(inside.points, _ALONG_X[:2] + _ALONG_Y[1:], inside.values[-1].T, pressure / length),
-        Term(walls.points, _ENTRIES * _VALUE, (_ENTRIES * walls.values[-1]).T, pressure),
+    size = typical_variation(data) if scaled else 1.0
+    slope = size / unit_length(data.domain) if scaled else 1.0
+    terms = [
+        Term(inside.points, _ALONG_X[:2] + _ALONG_Y[1:], inside.values[-1].T, slope),
+        Term(walls.points, _ENTRIES * _VALUE, (_ENTRIES * walls.values[-1]).T, size),
     ]
-
-
-def penalty_term(kind: Regulariser, data: DivergenceData, pressure: float, length: float) -> Term:
-    """‖∇P‖², or ‖R‖² with R_j = P_j − ∇φ_j, as a mean over the interior points."""
-    points = data.divergence.points
-    if kind == "gradient":
+    if regulariser == "gradient":
         operator = np.vstack([_ENTRIES * _ALONG_X, _ENTRIES * _ALONG_Y])
-        return Term(points, operator, np.zeros((len(points), 6)), pressure / length)
-    gradients = potential_gradients(data.domain, data.divergence)
-    return Term(points, _VALUE[[0, 1, 1, 2]], gradients.reshape(-1, 4), pressure)
+        terms.append(Term(inside.points, operator, np.zeros(1), slope))
+    elif regulariser == "helmholtz":
+        gradients = potential_gradients(data.domain, inside).reshape(-1, 4)
+        terms.append(Term(inside.points, _VALUE[[0, 1, 1, 2]], gradients, size))
+    return terms

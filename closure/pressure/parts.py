@@ -6,13 +6,12 @@ size for p11, p12 and p22 they would take an isotropic peak for a partly anisotr
 
 import numpy as np
 
-from closure.pressure.basis import ALONG_X, ALONG_Y, VALUE, unit_length
+from closure.pressure.basis import ALONG_X, ALONG_Y, VALUE, Operator, unit_length
 from closure.pressure.data import DivergenceData, Readings
 from closure.pressure.least_squares import Term
 
 # (p11, p12, p22) from (s, a, b).
 TO_TENSOR = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0], [1.0, -1.0, 0.0]])
-DIVERGENCE = {ALONG_X: np.eye(3)[:2], ALONG_Y: np.eye(3)[1:]}
 
 
 def typical_variation(data: DivergenceData) -> float:
@@ -23,15 +22,16 @@ def typical_variation(data: DivergenceData) -> float:
     return float(max(on_walls, inside, 1e-9 * abs(values).max())) or 1.0
 
 
-def tensor_terms(data: DivergenceData) -> list[Term]:
-    """The readings of ∇·P, and those of P less their mean."""
-    variation, (points, values) = (
-        typical_variation(data),
-        (data.pressure.points, data.pressure.values),
-    )
+def tensor_terms(data: DivergenceData, parts: np.ndarray = TO_TENSOR) -> list[Term]:
+    """The readings of ∇·P, and those of P less their mean; the fields are the three `parts`."""
+    variation, walls = typical_variation(data), data.pressure
+    centred = Readings(walls.points, walls.values - walls.values.mean(-1, keepdims=True))
     return [
-        Term(DIVERGENCE, data.divergence, variation / unit_length(data.domain)),
-        Term(
-            {VALUE: np.eye(3)}, Readings(points, values - values.mean(-1, keepdims=True)), variation
-        ),
+        Term(divergence_of(parts), data.divergence, variation / unit_length(data.domain)),
+        Term({VALUE: parts}, centred, variation),
     ]
+
+
+def divergence_of(parts: np.ndarray) -> Operator:
+    """∇·P of the tensor whose p11, p12 and p22 are `parts` times the fields."""
+    return {ALONG_X: parts[:2], ALONG_Y: parts[1:]}

@@ -1,8 +1,10 @@
 """The physics-informed network of the paper's section 5, trained by Lightning."""
 
+import hashlib
 import math
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import lightning
 import torch
@@ -12,11 +14,15 @@ from closure.errors import require
 from closure.models.loading import read_checkpoint, write_checkpoint
 from closure.pressure.data import DivergenceData
 from closure.pressure.levenberg_marquardt import LevenbergMarquardt
-from closure.pressure.loss import Regulariser, data_terms, penalty_term
+from closure.pressure.loss import loss_terms
 from closure.pressure.network import PressureNetwork
-from closure.pressure.parts import typical_variation
 from closure.training.trainer import Trainable
 
+if TYPE_CHECKING:
+    from closure.pressure.runs import PinnRun
+
+# The most steps of each method. One step of L-BFGS is 20 of its iterations.
+STEPS = {"default": 100, "paper": 2000}
 # The paper trains until the loss changes by less than this fraction in a step.
 TOLERANCE = 1e-4
 
@@ -25,59 +31,43 @@ class PinnModule(Trainable):
     """Fits a `PressureNetwork` to the last frame of `data`, with all points in every step.
 
     Args:
-        steps: the most optimiser steps. One step of L-BFGS is 20 of its iterations.
-        paper: use tanh, the data's own units and L-BFGS, in place of sines, scaled inputs and
-            outputs, and Levenberg-Marquardt.
-        weight, shrink: the regulariser's λ is weight · shrink^step.
+        method: `paper` uses tanh, the data's own units and L-BFGS, in place of sines, scaled inputs
+            and outputs, and Levenberg-Marquardt.
     """
 
     title = "PINN"
     longest_round = 1
 
-    def __init__(
-        self,
-        data: DivergenceData,
-        steps: int = 100,
-        *,
-        paper: bool = False,
-        width: int = 20,
-        depth: int = 3,
-        regulariser: Regulariser | None = None,
-        weight: float = 1e-3,
-        shrink: float = 0.8,
-    ) -> None:
-        super().__init__(steps)
-        self.save_hyperparameters(ignore="data", logger=False)
-        self.automatic_optimization = False
-        self.paper, self.weight, self.shrink = paper, weight, shrink
-        self.network = PressureNetwork(width, depth, "tanh" if paper else "sin")
-        units = (1.0, 1.0)
-        if not paper:
+    def __init__(self, data: DivergenceData, options: "PinnRun", method: str = "default") -> None:
+        super().__init__(steps := options.steps or STEPS[method])
+        self.options, self.paper, self.automatic_optimization = options, method == "paper", False
+        self.save_hyperparameters(
+            asdict(options) | {"steps": steps, "paper": self.paper}, logger=False
+        )
+        self.network = PressureNetwork(
+            options.width, options.depth, "tanh" if self.paper else "sin"
+        )
+        if not self.paper:
             self.network.adapt(data)
-            units = (typical_variation(data), data.sides.min() / (2 * math.pi))
-        self.terms = data_terms(data, *units)
-        if regulariser:
-            self.terms.append(penalty_term(regulariser, data, *units))
-        # Registered so that the terms' points follow the module to its device.
-        self._terms = nn.ModuleList(self.terms)
+        self.terms: Any = nn.ModuleList(loss_terms(data, options.regulariser, not self.paper))
 
     @property
     def losses(self) -> list[float]:
         """The loss after each step so far."""
         return [loss for _, loss, _ in self.curve]
 
-    def _factors(self) -> list[float]:
-        penalty = self.weight * self.shrink ** len(self.losses)
-        return [1.0, 1.0, math.sqrt(penalty)][: len(self.terms)]
+    def _weighted(self) -> zip:
+        penalty = self.options.weight * self.options.shrink ** len(self.curve)
+        return zip([1.0, 1.0, math.sqrt(penalty)], self.terms, strict=False)
 
     def residuals(self) -> Tensor:
         """The vector whose sum of squares is the loss."""
-        pairs = zip(self._factors(), self.terms, strict=True)
-        return torch.cat([factor * term.residuals(self.network) for factor, term in pairs])
+        return torch.cat([root * term.residuals(self.network) for root, term in self._weighted()])
 
     def jacobian(self) -> Tensor:
-        pairs = zip(self._factors(), self.terms, strict=True)
-        return torch.cat([term.jacobian(self.network).mul_(factor) for factor, term in pairs])
+        return torch.cat(
+            [term.jacobian(self.network).mul_(root) for root, term in self._weighted()]
+        )
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.paper:
@@ -112,8 +102,14 @@ class PinnModule(Trainable):
             del checkpoint["state_dict"]["_extra_state"]
 
 
-def upgrade_checkpoint(released: Path, checkpoint: Path) -> None:
-    """Turn the progress file of release 0.1 into the `checkpoint` that the trainer resumes."""
+def adopt_released(checkpoint: Path, data: DivergenceData, *settings: object) -> None:
+    """If release 0.1 left a run of these unfinished, turn its file into the `checkpoint`."""
+    digest = hashlib.sha256(repr((*settings, data.periodic)).encode())
+    for readings in (data.divergence, data.pressure):
+        digest.update(data.domain.tobytes() + readings.points.tobytes() + readings.values.tobytes())
+    released = checkpoint.with_name(f"unfinished-{digest.hexdigest()[:16]}.ckpt")
+    if not released.exists():
+        return
     saved = read_checkpoint(released)
     curve = [[step, loss, math.nan] for step, loss in enumerate(saved["losses"], start=1)]
     extra = {"curve": torch.tensor(curve, dtype=torch.float64), "converged": False}

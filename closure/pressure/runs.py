@@ -1,18 +1,17 @@
 """`model=pinn` and `model=pressure_direct`: from data to a folder of results."""
 
-import hashlib
 import shutil
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import torch
 
-from closure.errors import InputError, require, require_at_least, require_positive
+from closure.errors import InputError, require, require_at_least, require_one_of, require_positive
 from closure.numerics.devices import resolve_device
 from closure.outputs.console import progress
 from closure.outputs.files import METRICS, read_metrics, write_json
@@ -20,7 +19,7 @@ from closure.outputs.folder import output_folder
 from closure.pressure import results
 from closure.pressure.case import Case, example_case, frame_index
 from closure.pressure.contradiction import contradiction
-from closure.pressure.data import DivergenceData, thin
+from closure.pressure.data import thin
 from closure.pressure.direct import fit_tensor
 from closure.pressure.evidence import check_scale
 from closure.pressure.examples import PAPER_POINTS
@@ -28,7 +27,7 @@ from closure.pressure.heat_flux import check_gamma, require_flow
 from closure.pressure.loading import load_case
 from closure.pressure.loss import Regulariser
 from closure.pressure.piv.results import write_vector_pressure
-from closure.pressure.piv.solve import Fluid, pressure_from_vectors
+from closure.pressure.piv.solve import pressure_from_vectors
 from closure.pressure.piv.vectors import VectorField, read_vectors
 from closure.store.limits import require_memory
 from closure.training.curves import CURVES_FIGURE, make_logger, write_curves
@@ -36,7 +35,6 @@ from closure.training.curves import CURVES_FIGURE, make_logger, write_curves
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
 
-STEPS = {"default": 100, "paper": 2000}
 Source = str | Path | None
 
 
@@ -148,41 +146,33 @@ class DirectRun(PressureRun):
             method == "default",
             f"The paper has no direct solve. Drop method={method}, or use model=pinn.",
         )
-        if self.density is not None:
-            if data is None:
-                raise InputError("model.density is for a velocity field. Give one as data=FILE.")
-            field, fluid = read_vectors(data, self.columns), Fluid(self.density, self.viscosity)
-            frame = frame_index(self.frame, len(field.vectors), field.source)
-            return self._fill(out, overwrite, field, partial(self._integrate, field, fluid, frame))
-        case = self._load(data, with_flow=self.heat_flux)
-        if case.flow:
-            require_flow(case.flow.times, case.flow.state)
-        return self._fill(out, overwrite, case, partial(self._solve, case))
+        if self.density is None:
+            case = self._load(data, with_flow=self.heat_flux)
+            if case.flow:
+                require_flow(case.flow.times, case.flow.state)
+            return self._fill(out, overwrite, case, partial(self._solve, case))
+        if data is None:
+            raise InputError("model.density is for a velocity field. Give one as data=FILE.")
+        field, density = read_vectors(data, self.columns), self.density
+        frame = frame_index(self.frame, len(field.vectors), field.source)
 
-    def _integrate(
-        self, field: VectorField, fluid: Fluid, frame: int, folder: Path
-    ) -> dict[str, Any]:
-        start = time.perf_counter()
-        with progress(
-            "Fitting each frame's velocity, then its pressure", 2 * len(field.vectors)
-        ) as advance:
-            found = pressure_from_vectors(field, fluid, self.scale, advance)
-        seconds = time.perf_counter() - start
-        return {"solve_seconds": seconds} | write_vector_pressure(folder, field, found, frame)
+        def write(folder: Path) -> dict[str, Any]:
+            start, title = time.perf_counter(), "Fitting each frame's velocity, then its pressure"
+            with progress(title, 2 * len(field.vectors)) as advance:
+                found = pressure_from_vectors(field, density, self.viscosity, self.scale, advance)
+            metrics = {"solve_seconds": time.perf_counter() - start}
+            return metrics | write_vector_pressure(folder, field, found, frame)
+
+        return self._fill(out, overwrite, field, write)
 
     def _solve(self, case: Case, folder: Path) -> dict[str, Any]:
         start = time.perf_counter()
         with progress("Solving"):
             fit = fit_tensor(case.data, self.scale)
-            metrics = {
-                "solve_seconds": time.perf_counter() - start,
-                "prior": {
-                    "scale": float(fit.basis.scale),
-                    "divergence_noise": float(fit.noise[0]),
-                    "boundary_noise": float(fit.noise[1]),
-                },
-                **results.write_pressure(folder, case, fit, fit.notes),
-            }
+            inside, walls = fit.noise.tolist()
+            prior = {"scale": fit.basis.scale, "divergence_noise": inside, "boundary_noise": walls}
+            metrics = {"solve_seconds": time.perf_counter() - start, "prior": prior}
+            metrics |= results.write_pressure(folder, case, fit, fit.notes)
             if case.flow:
                 metrics |= results.write_heat_flux(folder, case, case.flow, fit, self.gamma)
         return metrics
@@ -211,9 +201,9 @@ class PinnRun(PressureRun):
     shrink: float = 0.8
 
     def __post_init__(self) -> None:
-        require_at_least(1, **{"model.width": self.width, "model.depth": self.depth})
-        require_at_least(1, **{"model.steps": 1 if self.steps is None else self.steps})
-        require_at_least(4, **{"model.points": self.points})
+        for name, least in (("width", 1), ("depth", 1), ("steps", 1), ("points", 4)):
+            if (value := getattr(self, name)) is not None:
+                require_at_least(least, **{f"model.{name}": value})
         require_positive(**{"model.weight": self.weight})
         require(0 < self.shrink <= 1, f"model.shrink is {self.shrink}; it must lie in (0, 1].")
         require(
@@ -237,33 +227,22 @@ class PinnRun(PressureRun):
         The same call resumes an unfinished run. `data` is a store or a file; None takes the
         example. `logger` is "tensorboard", "csv" or any Lightning logger.
         """
-        require(method in STEPS, f"method is {method!r}; use default or paper.")
+        require_one_of(Literal["default", "paper"], method=method)
         require_at_least(0, seed=seed)
         device = resolve_device(device)
         self._require_memory(method)
         make_logger(logger, Path(out))
         case = self._load(data, self.points)
         # Lightning takes seconds to import, which the direct solve and bad input are spared.
-        from closure.pressure.pinn import PinnModule, upgrade_checkpoint
+        from closure.pressure.pinn import PinnModule, adopt_released
         from closure.training.trainer import train
 
         def write(folder: Path) -> dict[str, Any]:
             thinned = thin(case.data, self.points, np.random.default_rng(seed))
-            checkpoint = folder / results.PROGRESS
-            if (released := folder / self._released_progress(thinned, method, seed)).exists():
-                upgrade_checkpoint(released, checkpoint)
+            adopt_released(checkpoint := folder / results.PROGRESS, thinned, self, method, seed)
             start = time.perf_counter()
             torch.manual_seed(seed)
-            module = PinnModule(
-                thinned,
-                self.steps or STEPS[method],
-                paper=method == "paper",
-                width=self.width,
-                depth=self.depth,
-                regulariser=self.regulariser,
-                weight=self.weight,
-                shrink=self.shrink,
-            )
+            module = PinnModule(thinned, self, method)
             trainer = train(module, checkpoint, device, logger=make_logger(logger, folder))
             seconds, losses = time.perf_counter() - start, module.losses
             trainer.save_checkpoint(folder / results.CHECKPOINT, weights_only=True)
@@ -274,15 +253,6 @@ class PinnRun(PressureRun):
             return metrics | results.write_pressure(folder, case, module.network, notes)
 
         return self._fill(out, overwrite, case, write, method=method, seed=seed)
-
-    def _released_progress(self, data: DivergenceData, method: str, seed: int) -> str:
-        """The file in which release 0.1 kept an unfinished run of these settings and readings."""
-        digest = hashlib.sha256(repr((self, method, seed, data.periodic)).encode())
-        for readings in (data.divergence, data.pressure):
-            digest.update(
-                data.domain.tobytes() + readings.points.tobytes() + readings.values.tobytes()
-            )
-        return f"unfinished-{digest.hexdigest()[:16]}.ckpt"
 
     def _require_memory(self, method: str) -> None:
         parameters = self.depth * (self.width + 1) ** 2

@@ -1,6 +1,7 @@
 """Walls that contradict the divergence, and readings that are no readings."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -107,7 +108,7 @@ def test_masked_means_not_measured():
 
 
 def test_a_run_prints_and_keeps_the_notes(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(results, "draw_fields", lambda *_: None)
+    monkeypatch.setattr(results, "tensor_figure", Mock())
     columns = [*mesh(X, Y).T, *np.where(SOME, -999, -DIVERGENCE), *WALLS]
     names = ["x", "y", "div_x", "div_y", "p11", "p12", "p22"]
     pd.DataFrame(dict(zip(names, map(np.ravel, columns), strict=True))).to_csv(tmp_path / "a.csv")

@@ -11,11 +11,17 @@ def scattered(count):
     return np.random.default_rng(0).uniform(*DOMAIN.T, (count, 2))
 
 
+def matrix(basis, points, orders=(0, 0)):
+    """The modes or their derivatives as (point, mode), one product at a time."""
+    x, y = (basis.axes[k](points[:, k], orders[k])[:, basis.pairs[k]] for k in range(2))
+    return x * y
+
+
 @pytest.mark.parametrize("periodic", [(False, False), (True, False), (True, True)])
 @pytest.mark.parametrize("scale", [0.15, 0.6])
 def test_modes_sum_to_the_gaussian_kernel(scale, periodic):
     points = scattered(40)
-    modes = Sampler(KernelBasis(DOMAIN, scale, periodic), points).matrix()
+    modes = matrix(KernelBasis(DOMAIN, scale, periodic), points)
     kernel = np.ones((40, 40))
     for column, side, wraps in zip(points.T, np.ptp(DOMAIN, axis=1), periodic, strict=True):
         images = np.arange(-8, 9) if wraps else np.zeros(1)
@@ -29,8 +35,8 @@ def test_modes_sum_to_the_gaussian_kernel(scale, periodic):
 def test_slopes_match_finite_differences(axis):
     basis, points = KernelBasis(DOMAIN, 0.3, (False, True)), scattered(10)
     step = 1e-6 * np.eye(2)[axis]
-    difference = Sampler(basis, points + step).matrix() - Sampler(basis, points - step).matrix()
-    slopes = Sampler(basis, points, (1 - axis, axis)).matrix()
+    difference = matrix(basis, points + step) - matrix(basis, points - step)
+    slopes = matrix(basis, points, (1 - axis, axis))
     np.testing.assert_allclose(slopes, difference / 2e-6, atol=1e-8)
 
 
@@ -40,11 +46,11 @@ def test_slopes_match_finite_differences(axis):
 )
 def test_fast_products_equal_those_of_the_full_matrices(points):
     basis = KernelBasis(DOMAIN, 0.8, (False, False))
-    samplers = [Sampler(basis, points, (1 - axis, axis)) for axis in range(2)]
-    full = [sampler.matrix() for sampler in samplers]
-    products = [[a.products(b) for b in samplers] for a in samplers]
-    np.testing.assert_allclose(products, [[a.T @ b for b in full] for a in full], atol=1e-10)
-    coefficients = np.random.default_rng(1).normal(size=(2, basis.size))
-    values = samplers[0].apply(coefficients)
-    np.testing.assert_allclose(values, coefficients @ full[0].T, atol=1e-12)
-    np.testing.assert_allclose(samplers[0].adjoint(values), values @ full[0], atol=1e-9)
+    weights = np.random.default_rng(2).normal(size=(2, 2, 3))
+    sampler = Sampler(basis, {(1, 0): weights[0], (0, 1): weights[1]}, points)
+    full = sum(np.kron(weights[axis], matrix(basis, points, (1 - axis, axis))) for axis in range(2))
+    np.testing.assert_allclose(sampler.gram(), full.T @ full, atol=1e-10)
+    coefficients = np.random.default_rng(1).normal(size=(3, basis.size))
+    values = sampler.apply(coefficients)
+    np.testing.assert_allclose(values.ravel(), full @ coefficients.ravel(), atol=1e-12)
+    np.testing.assert_allclose(sampler.adjoint(values).ravel(), values.ravel() @ full, atol=1e-9)

@@ -6,13 +6,14 @@ from scipy.stats import multivariate_normal
 
 from closure.errors import InputError
 from closure.numerics.points import mesh, tensor_divergence
-from closure.pressure.basis import KernelBasis, Sampler
+from closure.pressure.basis import KernelBasis
 from closure.pressure.data import Readings
 from closure.pressure.direct import solve_pressure
 from closure.pressure.errors import tensor_errors
 from closure.pressure.examples import FIELDS, PressureField
-from closure.pressure.least_squares import NormalEquations
-from closure.pressure.parts import TO_TENSOR, tensor_terms
+from closure.pressure.least_squares import FieldFit, NormalEquations
+from closure.pressure.parts import tensor_terms
+from tests.pressure.test_basis import matrix
 
 HALF_OF_PUBLISHED = {"p11": 1.54e-3 / 2, "p12": 7.05e-3 / 2, "p22": 1.51e-3 / 2}
 
@@ -120,8 +121,8 @@ def test_a_uniform_field_is_exact(level):
 def test_evidence_is_the_gaussian_density_of_the_readings():
     data = FIELDS["paper"].observe(5)
     basis = KernelBasis(data.domain, 0.3, data.periodic)
-    dx, dy = (Sampler(basis, data.divergence.points, by).matrix() for by in ((1, 0), (0, 1)))
-    at = Sampler(basis, data.pressure.points).matrix()
+    dx, dy = (matrix(basis, data.divergence.points, by) for by in ((1, 0), (0, 1)))
+    at = matrix(basis, data.pressure.points)
     design = np.block(
         [[dx, dx, dy], [dy, -dy, dx], [at, at, 0 * at], [0 * at, 0 * at, at], [at, -at, 0 * at]]
     )
@@ -131,7 +132,8 @@ def test_evidence_is_the_gaussian_density_of_the_readings():
     noise = np.array([1e-3, 2e-3])
     covariance = design * variances.ravel() @ design.T + np.diag(np.repeat(noise**2, [50, 60]))
     density = multivariate_normal(cov=covariance).logpdf(readings) + 55 * np.log(2 * np.pi)
-    fit = NormalEquations(tensor_terms(data), basis, TO_TENSOR).solve(variances, noise)
+    equations = NormalEquations(tensor_terms(data), basis)
+    fit = FieldFit(equations, variances / equations.unit**2, noise / equations.units)
     assert fit.log_evidence[0] == pytest.approx(density, abs=0.1)
 
 

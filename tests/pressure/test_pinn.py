@@ -8,12 +8,13 @@ from closure.pressure.errors import tensor_errors
 from closure.pressure.examples import FIELDS
 from closure.pressure.helmholtz import potential_gradients
 from closure.pressure.pinn import PinnModule
+from closure.pressure.runs import PinnRun
 from closure.training.trainer import train
 
 
-def seeded(data, **options):
+def seeded(data, paper=False, **options):
     torch.manual_seed(0)
-    return PinnModule(data, **options)
+    return PinnModule(data, PinnRun(**options), "paper" if paper else "default")
 
 
 def loss_of(module):

@@ -1,5 +1,6 @@
 from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy.ndimage import median_filter
 
 from closure.errors import InputError
 from closure.pressure.piv import results
-from closure.pressure.piv.solve import Fluid, pressure_from_vectors
+from closure.pressure.piv.solve import pressure_from_vectors
 from closure.pressure.piv.vectors import read_vectors
 from closure.pressure.runs import DirectRun, PinnRun
 from tests.pressure.flows import corner, cylinder, drifting_cells, errors, lamb_oseen, record
@@ -20,8 +21,7 @@ WIDE = partial(lamb_oseen, core=0.5)
 
 
 def solved(table, density=1.0, viscosity=0.0):
-    fluid = Fluid(density, viscosity)
-    return pressure_from_vectors(read_vectors(table), fluid, None, lambda: None)
+    return pressure_from_vectors(read_vectors(table), density, viscosity)
 
 
 def warnings_of(found):
@@ -73,7 +73,7 @@ def test_the_pressure_is_integrated_around_a_body():
 
 
 def test_clean_frames_give_the_chosen_one_and_the_history(tmp_path, monkeypatch):
-    monkeypatch.setattr(results, "_draw", lambda *_: None)
+    monkeypatch.setattr(results, "vector_figure", Mock())
     times = np.linspace(0, 0.15, 7)
     record(drifting_cells, times=times, count=20, noise=0, wild=0).to_csv(tmp_path / "a.csv")
     DirectRun(density=1, frame=2).run(data=str(tmp_path / "a.csv"), out=tmp_path)
@@ -128,7 +128,7 @@ def test_slips_are_named(spoil, density, cause):
 
 def test_a_prior_that_is_too_smooth_loses_to_interpolation_and_says_so():
     field = read_vectors(record(partial(lamb_oseen, core=0.15), count=24, noise=0.002))
-    found = pressure_from_vectors(field, Fluid(1.0), 2.0, lambda: None)
+    found = pressure_from_vectors(field, 1.0, scale=2.0)
     assert "worse than plain interpolation" in warnings_of(found)
 
 

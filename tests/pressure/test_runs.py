@@ -2,6 +2,7 @@ import json
 import shutil
 import warnings
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ FIELD = FIELDS["channel"]
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr(results, "draw_fields", lambda *_: None)
+    monkeypatch.setattr(results, "tensor_figure", Mock())
 
 
 def metrics_in(out):

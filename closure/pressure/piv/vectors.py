@@ -6,20 +6,20 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from closure.errors import InputError, require
+from closure.errors import require
 from closure.numerics.points import mesh
-from closure.observations.readers import read_table
 from closure.observations.readers.names import MARKS
 from closure.observations.readers.shots import Sources
 from closure.observations.readers.table import require_within_limit
 from closure.observations.screening import find_fillers, find_sentinels, find_wild
 from closure.pressure.basis import FILLED
 from closure.pressure.case import even_axes
-from closure.pressure.data import Readings
+from closure.pressure.data import Readings, bounds
+from closure.pressure.from_file import gathered, read_rows
 
 MIN_VECTORS, MIN_LINES = 25, 4
 # An isotropic pressure may be given under any of these names.
-_PRESSURE = ("p", "p11", "p22")
+_PRESSURE = ["p", "p11", "p22"]
 # A gap of up to this many grid points is a drop-out, and is filled. A larger one is a mask.
 _DROP_OUT = 4
 # A scattered vector speaks for the fluid as far as this many of its neighbours lie.
@@ -47,52 +47,41 @@ class VectorField:
     fluid: np.ndarray
     notes: tuple[str, ...]
 
-
-def is_velocity_field(source: Sources, columns: dict[str, str] | None) -> bool:
-    """Whether `source` has u or v, and no divergence."""
-    try:
-        return (
-            "div_x"
-            not in read_table(source, ("t", "x", "y"), ("u", "v", "div_x"), columns, ("t",)).values
-        )
-    except InputError:
-        return False
+    def nodes(self, frame: int | None = None) -> np.ndarray:
+        """The points of the output grid that have fluid in this frame, or in any."""
+        return mesh(*self.axes)[(self.fluid.any(0) if frame is None else self.fluid[frame]).ravel()]
 
 
 def read_vectors(source: Sources, columns: dict[str, str] | None = None) -> VectorField:
     """The velocity field in a file, a folder with a file per time, a Dataset or a DataFrame."""
-    table = read_table(source, ("t", "x", "y"), ("u", "v", *_PRESSURE, *MARKS), columns, ("t",))
+    name, rows = read_rows(source, ("u", "v", *_PRESSURE, *MARKS), columns)
     require(
-        {"u", "v"} <= table.values.keys(),
-        f"{table.source} must hold both u and v. Map other names with model.columns.",
+        bool(rows.u.count() and rows.v.count()),
+        f"{name} must hold both u and v. Map other names with model.columns.",
     )
-    steady = "t" not in table.coordinates
-    times, frame = (
-        (np.zeros((1, 1)), np.zeros(len(table), int)) if steady else table.distinct(["t"])
-    )
-    points, place = table.distinct(("x", "y"))
-    order = np.argsort(frame, kind="stable")
-    kept, vectors, wild, taps, masked = [], [], [], [], 0
-    for index, rows in enumerate(np.split(order, np.flatnonzero(np.diff(frame[order])) + 1)):
-        own, slots = np.unique(place[rows], return_inverse=True)
-        part = table.take(rows)
-        values = {name: part.collect(name, slots, len(own)) for name in table.values}
-        found = Readings(points[own], np.array([[values["u"], values["v"]]]))
-        measured = _measured(found, values)
-        masked += np.isfinite(values["u"]).sum() - len(measured.points)
-        if len(measured.points) >= MIN_VECTORS:
-            bad = find_wild(measured.points, measured.values[0].T)
-            kept.append(index)
-            vectors.append(measured.at(~bad))
-            wild.append(measured.at(bad))
-            taps.append(_taps(found.points, values))
+    listed, valid = rows.loc[rows.u.notna(), ["x", "y"]].to_numpy(), abs(rows.u) + abs(rows.v) > 0
+    for mark, good in MARKS.items():
+        valid &= rows[mark].isna() | ((rows[mark] != 0) == good)
+    rows.loc[~valid, ["u", "v"]] = np.nan
+    times, vectors, wild, taps, masked = [], [], [], [], len(listed)
+    for time, frame in rows.groupby("t", dropna=False):
+        found = gathered(name, frame, ["u", "v"])
+        found = found.at(~find_fillers(found.points, found.values[0].T))
+        masked -= len(found.points)
+        if len(found.points) >= MIN_VECTORS:
+            bad, given = find_wild(found.points, found.values[0].T), frame[_PRESSURE]
+            p = given.mask(find_sentinels(given.to_numpy())).mean(axis=1)
+            times.append(time)
+            vectors.append(found.at(~bad))
+            wild.append(found.at(bad))
+            taps.append(gathered(name, frame.assign(p=p), ["p"]))
     require(
-        bool(kept),
-        f"{table.source} has no frame with {MIN_VECTORS} valid vectors. A vector is invalid if it "
-        "is (0, 0) or a code, if its mask or flags is not 0, or if its isValid is 0.",
+        bool(times),
+        f"{name} has no frame with {MIN_VECTORS} valid vectors. A vector is invalid if it is "
+        "(0, 0) or a code, if its mask or flags is not 0, or if its isValid is 0.",
     )
     places = [np.vstack([a.points, b.points]) for a, b in zip(vectors, wild, strict=True)]
-    axes, fluid = _fluid(table.source, places, points[place[np.isfinite(table.values["u"])]])
+    axes, fluid = _fluid(name, places, listed)
     count, total = sum(len(each.points) for each in wild), sum(map(len, places))
     notes = [f"{count} of {total} vectors are wild; set aside, and filled from the others."]
     notes += _patch(*max(zip(wild, places, strict=True), key=lambda frame: len(frame[0].points)))
@@ -100,24 +89,10 @@ def read_vectors(source: Sources, columns: dict[str, str] | None = None) -> Vect
         notes.append(f"{masked} vectors are flagged, (0, 0) or a code for no value; set aside.")
     if not fluid.all():
         notes.append(f"{1 - fluid.mean():.1%} of the field is masked: walked around, and left NaN.")
-    if skipped := len(times) - len(kept):
+    if skipped := rows.t.nunique(dropna=False) - len(times):
         notes.append(f"{skipped} frame(s) have fewer than {MIN_VECTORS} vectors; left out.")
-    when = None if steady else times[kept, 0]
-    return VectorField(table.source, when, axes, vectors, wild, taps, fluid, tuple(notes))
-
-
-def _measured(found: Readings, columns: dict[str, np.ndarray]) -> Readings:
-    valid = np.isfinite(found.values[0]).all(0) & found.values[0].any(0)
-    for name in MARKS.keys() & columns.keys():
-        valid &= np.isnan(columns[name]) | ((columns[name] != 0) == MARKS[name])
-    found = found.at(valid)
-    return found.at(~find_fillers(found.points, found.values[0].T))
-
-
-def _taps(points: np.ndarray, columns: dict[str, np.ndarray]) -> Readings:
-    given = np.array([columns.get(name, np.full(len(points), np.nan)) for name in _PRESSURE])
-    p = np.ma.array(given, mask=np.isnan(given) | find_sentinels(given)).mean(0)
-    return Readings(points, p[None, None]).at(~np.ma.getmaskarray(p))
+    when = None if np.isnan(times[0]) else np.array(times)
+    return VectorField(name, when, axes, vectors, wild, taps, fluid, tuple(notes))
 
 
 def _patch(wild: Readings, places: np.ndarray) -> list[str]:
@@ -142,7 +117,7 @@ def _fluid(
         min(len(x), len(y)) >= MIN_LINES, f"The vectors of {source} must be spread over a plane."
     )
     on_lattice = FILLED * len(x) * len(y) <= max(map(len, frames))
-    x, y = (_whole(x), _whole(y)) if on_lattice else even_axes(np.array([x[[0, -1]], y[[0, -1]]]))
+    x, y = (_whole(x), _whole(y)) if on_lattice else even_axes(bounds(listed))
     require_within_limit(source, 4 * len(frames) * len(x) * len(y), "the pressure in every frame")
     fluid = np.zeros((len(frames), len(x), len(y)), bool)
     for inside, points in zip(fluid, frames, strict=True):

@@ -1,116 +1,118 @@
 """A smooth velocity through the vectors, its derivatives, and draws of their errors."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 
+from closure.assimilation.recovered import evenly_chosen
 from closure.observations.held_out import FOLDS, HeldOut
-from closure.pressure.basis import VALUE, KernelBasis, Orders, unit_length
-from closure.pressure.data import Readings, evenly
+from closure.pressure.basis import ALONG_X, ALONG_Y, VALUE, Orders, Sampler
+from closure.pressure.data import Readings, bounds
 from closure.pressure.evidence import select_length
-from closure.pressure.least_squares import Fields, Operator, Term
+from closure.pressure.least_squares import FieldFit, NormalEquations, Term
+from closure.pressure.piv.vectors import VectorField
 
-DRAWS = 16
+_DRAWS = 16
+# (u, v) = (∂y ψ + ∂x φ, −∂x ψ + ∂y φ), from the fields ψ and φ.
+_VELOCITY = {ALONG_X: np.array([[0.0, 1.0], [-1.0, 0.0]]), ALONG_Y: np.eye(2)}
 # The polynomials in time that are tried: through so many frames, and of these degrees.
 _WIDTHS, _DEGREES = (3, 5, 7, 10, 14, 20, 28, 40), (1, 2, 3, 4)
 # They are judged at so many points.
 _PROBES = 400
 
 
-@dataclass(frozen=True)
 class Velocity:
-    """Every frame's fit, followed by `DRAWS` that the vectors would allow as well.
+    """u and v in a connected `field`, under the prior that its liveliest frame chooses.
 
     Attributes:
-        coefficients: (frame, 1 + draw, 2, mode), of the velocity less its `means` (frame, 2, 1).
+        frames: those in which the field has fluid.
+        fits: (frame, version, 2, 1 + mode): the means of u and v, then the coefficients of ψ and φ.
+            The versions are the fit, draws that the vectors would allow as well, and the fit again,
+            whose rate is taken by another rule.
         held_out: the error on vectors that a fit was not shown, beside interpolation's.
     """
 
-    basis: KernelBasis
-    coefficients: np.ndarray
-    means: np.ndarray
-    noise: float
-    held_out: HeldOut
+    def __init__(self, field: VectorField, scale: float | None, advance: Callable) -> None:
+        self._field, self.frames = field, np.flatnonzero(field.fluid.any((1, 2)))
+        given, rng = [field.vectors[k] for k in self.frames], np.random.default_rng(0)
+        means = [each.values.mean(-1, keepdims=True) for each in given]
+        centred = [Readings(each.points, each.values - means[k]) for k, each in enumerate(given)]
+        liveliest = max(centred, key=lambda each: np.sum(each.values**2))
+        unit = max(liveliest.values.std(), 1e-9 * np.abs(means).max())
+        hidden = rng.permutation(len(liveliest.points)) % FOLDS == 0
+        shown, held = liveliest.at(~hidden), liveliest.at(hidden)
+        # ψ and φ have sizes of their own, so a flow that shows no compression is given none.
+        chosen = select_length([Term(_VELOCITY, shown, unit)], bounds(field.nodes()), scale)
+        self.basis, self.noise = chosen.equations.basis, float(unit * chosen.noise[0])
 
-    def at(self, frame: int, points: np.ndarray, orders: Orders = VALUE) -> np.ndarray:
-        """The velocity or a derivative in space, as (1 + draw, 2, point)."""
-        values = Fields(self.basis, self.coefficients[frame]).read(velocity_of(orders), points)
-        return values + self.means[frame] * (orders == VALUE)
+        own = Sampler(self.basis, _VELOCITY, held.points).apply(chosen.coefficients[0])
+        plain = LinearNDInterpolator(shown.points, shown.values[0].T, rescale=True)(held.points).T
+        misses = (np.array([own, plain]) - held.values)[..., np.isfinite(plain[0])]
+        self.held_out = HeldOut("the velocity", *np.sqrt(np.mean(misses**2, (1, 2))).tolist())
 
-    def rates(self, times: np.ndarray, points: np.ndarray) -> Iterator[tuple[Fields, np.ndarray]]:
-        """For each frame, ∂t of the coefficients and of the mean, with an extra row.
+        self.fits = np.empty((len(given), _DRAWS + 2, 2, 1 + self.basis.size))
+        for versions, readings, mean in zip(self.fits, centred, means, strict=True):
+            equations = NormalEquations([Term(_VELOCITY, readings, unit)], self.basis)
+            fit = FieldFit(equations, chosen.variances, chosen.noise)
+            # The noise may differ from frame to frame, as it does when it is a share of the speed.
+            louder = fit.residuals[0].std() / (chosen.residuals[0].std() or np.inf)
+            versions[:] = np.concatenate([mean, fit.coefficients], axis=-1)
+            versions[1:-1, :, 1:] += louder * fit.deviations(_DRAWS, rng)
+            advance()
 
-        That row holds the rate by a rule of another order, where noise does not hide the error.
-        """
-        probes = evenly(points, _PROBES)
-        series, variances = [], []
-        for frame in range(len(times)):
-            rows = self.at(frame, probes).reshape(1 + DRAWS, -1)
-            series.append(rows[0])
-            variances.append(np.mean((rows[1:] - rows[0]) ** 2))
-        history, noise = np.array(series), np.array(variances)
-        for frame in range(len(times)):
-            window, rules = _rate_rules(times - times[frame], history, noise)
-            rows = np.tensordot(rules[0], self.coefficients[window], 1)
-            other = np.tensordot(rules[1:], self.coefficients[window, 0], 1)
-            mean = np.tensordot(rules[[0] * (1 + DRAWS) + [1]], self.means[window], 1)
-            yield Fields(self.basis, np.concatenate([rows, other])), mean
+    def forces(self, density: float, viscosity: float) -> Iterator[tuple[int, Readings]]:
+        """Each of the `frames`, with the versions of ∇p wherever it has fluid."""
+        field, nodes = self._field, self._field.nodes()
+        probed = self._at(self.fits, nodes[evenly_chosen(len(nodes), _PROBES)])
+        history, noise = probed[:, 0], variance(probed.swapaxes(0, 1)).mean((1, 2))
+        for frame, fits in zip(self.frames, self.fits, strict=True):
+            points = field.nodes(frame)
+            u, along_x, along_y = (self._at(fits, points, by) for by in (VALUE, ALONG_X, ALONG_Y))
+            force = -density * (u[:, :1] * along_x + u[:, 1:] * along_y)
+            if viscosity:
+                force += viscosity * sum(self._at(fits, points, by) for by in ((2, 0), (0, 2)))
+            if field.times is not None and len(self.frames) > 1:
+                lags = field.times[self.frames] - field.times[frame]
+                window, (rule, other) = _rate_rules(lags, history, noise)
+                rates = np.tensordot(rule, self.fits[window], 1)
+                rates[-1] = np.tensordot(other, self.fits[window, 0], 1)
+                force -= density * self._at(rates, points)
+            yield frame, Readings(points, force)
 
+    def is_mirrored(self) -> bool:
+        """Whether the divergence stands out from its noise, and would halve with −v for v."""
+        middle = len(self.frames) // 2
+        fits, points = self.fits[middle, :2], self._field.vectors[self.frames[middle]].points
+        ux, vy = self._at(fits, points, ALONG_X)[:, 0], self._at(fits, points, ALONG_Y)[:, 1]
+        found, drawn = ux + vy
+        size, mirrored, noise = np.linalg.norm([found, ux[0] - vy[0], drawn - found], axis=1)
+        return bool(size > 2 * max(mirrored, noise))
 
-def fit_velocity(
-    frames: list[Readings], domain: np.ndarray, scale: float | None, advance: Callable[[], None]
-) -> Velocity:
-    """Fit u and v in each of the `frames`, under the prior that the liveliest one chooses."""
-    rng = np.random.default_rng(0)
-    means = np.array([each.values[0].mean(-1, keepdims=True) for each in frames])
-    centred = [
-        Readings(each.points, each.values - mean) for each, mean in zip(frames, means, strict=True)
-    ]
-    liveliest = max(centred, key=lambda each: np.sum(each.values**2))
-    unit = max(liveliest.values.std(), 1e-9 * abs(means).max())
-    held = rng.permutation(len(liveliest.points)) % FOLDS == 0
-    shown = Term(velocity_of(), liveliest.at(~held), unit)
-    # ψ and φ have sizes of their own, so a flow that shows no compression is given none.
-    chosen = select_length([shown], np.eye(2), unit * unit_length(domain), domain, scale)
-    basis = chosen.prior.basis
-    held_out = _held_out(chosen.fields, shown.readings, liveliest.at(held))
-    coefficients = np.empty((len(frames), 1 + DRAWS, 2, basis.size))
-    for rows, readings in zip(coefficients, centred, strict=True):
-        fit = chosen.prior.fit(replace(shown, readings=readings))
-        # The noise may differ from frame to frame, as it does when it is a share of the speed.
-        louder = fit.residuals[0].std() / (chosen.residuals[0].std() or np.inf)
-        rows[:] = fit.fields.coefficients
-        rows[1:] += louder * fit.deviations(DRAWS, rng)[:, 0]
-        advance()
-    return Velocity(basis, coefficients, means, float(chosen.prior.noise[0]), held_out)
-
-
-def velocity_of(orders: Orders = VALUE) -> Operator:
-    """A derivative of (u, v) = (∂y ψ + ∂x φ, −∂x ψ + ∂y φ), from the fields ψ and φ."""
-    x, y = orders
-    return {(x + 1, y): np.array([[0.0, 1.0], [-1.0, 0.0]]), (x, y + 1): np.eye(2)}
+    def _at(self, fits: np.ndarray, points: np.ndarray, orders: Orders = VALUE) -> np.ndarray:
+        """The velocity (..., 2, point) of some `fits`, or one of its derivatives in space."""
+        operator = {(x + orders[0], y + orders[1]): each for (x, y), each in _VELOCITY.items()}
+        varying = Sampler(self.basis, operator, points).apply(fits[..., 1:])
+        return varying + fits[..., :1] * (orders == VALUE)
 
 
-def _held_out(fit: Fields, shown: Readings, held: Readings) -> HeldOut:
-    lines = LinearNDInterpolator(shown.points, shown.values[0].T, rescale=True)(held.points).T
-    misses = np.array([fit.read(velocity_of(), held.points)[0], lines]) - held.values
-    own, plain = np.sqrt(np.mean(misses[..., np.isfinite(lines[0])] ** 2, axis=(1, 2)))
-    return HeldOut("the velocity", float(own), float(plain))
+def variance(versions: np.ndarray) -> np.ndarray:
+    """Of the first of the `versions` of anything, from its draws and from the other rule for ∂t."""
+    squares = (versions[1:] - versions[0]) ** 2
+    return squares[:-1].mean(0) + squares[-1]
 
 
 def _rate_rules(
     lags: np.ndarray, history: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The frames near lag 0, and two rows of their weights in the rate of (frame, value) `history`.
+    """The frames near lag 0, and two rows of their weights in the rate of `history`, (frame, ...).
 
     Of the polynomials that leave only noise, the one that passes least noise on is taken. If there
     is none, one through five frames is, and the second row is of another order.
     """
     window = np.argsort(abs(lags), kind="stable")[: _WIDTHS[-1]]
-    lags, centred = lags[window], history[window] - history[window[0]]
+    lags, centred = lags[window], (history[window] - history[window[0]]).reshape(len(window), -1)
     products = centred @ centred.T / centred.shape[1]
 
     def rule(width: int, degree: int) -> tuple[np.ndarray, float]:
