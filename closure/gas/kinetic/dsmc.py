@@ -10,11 +10,11 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from closure.errors import require, require_at_least, require_positive
 from closure.gas.gas import Gas
@@ -88,11 +88,8 @@ def solve_dsmc(
     require(len(times) > 0 and all(np.diff(times) > 0), "The times must be strictly increasing.")
     require_at_least(1, particles=particles)
     require_positive(seen=seen)
-    require_memory(
-        int(_BYTES_PER_PARTICLE * particles * axis.cells * len(state)),
-        "The particles",
-        "Use fewer particles, cells or runs.",
-    )
+    size = int(_BYTES_PER_PARTICLE * particles * axis.cells * len(state))
+    require_memory(size, "The particles", "Use fewer particles, cells or runs.")
     cloud = Cloud(axis, state, gas, particles, torch.Generator(device).manual_seed(seed))
 
     def frame() -> Tensor:
@@ -119,22 +116,7 @@ def _cross_section(gas: Gas) -> float:
 
 def _columns(rows: Tensor, index: Tensor) -> Tensor:
     """`rows[:, index]`, which torch takes several times as long for."""
-    columns = rows.new_empty(len(rows), len(index))
-    for row, out in zip(rows, columns, strict=True):
-        torch.index_select(row, 0, index, out=out)
-    return columns
-
-
-class _Row(NamedTuple):
-    """Particles in the order of their cells, with their places in the cloud's list."""
-
-    places: Tensor
-    cell: Tensor
-    crowding: Tensor
-    velocity: Tensor
-
-    def part(self, start: int, stop: int) -> "_Row":
-        return _Row(*(field[..., start:stop] for field in self))
+    return rows.gather(1, index.expand(len(rows), -1))
 
 
 class Cloud:
@@ -158,12 +140,12 @@ class Cloud:
         self.unit_density = density.mean(1, keepdim=True) / particles
         self.origins = 1 + (cells + 2) * torch.arange(runs, device=state.device)[:, None]
         start = (density / self.unit_density, speed, (gas.gas_constant * temperature).sqrt())
-        self.reservoirs = [torch.stack([field[:, 0], field[:, -1]], 1) for field in start]
+        self.reservoirs = [field[:, [0, -1]] for field in start]
         edges = torch.arange(cells, device=state.device)
         self.x, self.velocity, self.origin = self._equilibrium(edges, state.new_ones(()), *start)
         # A particle's rate of collision, for each other chosen one in its cell and at g = 1.
         weight = 2 * _cross_section(gas) * self.unit_density.expand(runs, cells)
-        self.weight = torch.nn.functional.pad(weight, (1, 1)).flatten()
+        self.weight = pad(weight, (1, 1)).flatten()
         self.highest_rate = self._collide(0.0)
 
     def _uniform(self, count: int) -> Tensor:
@@ -214,23 +196,14 @@ class Cloud:
         free = ((self.x < 0) | (self.x >= cells)).nonzero()[:, 0]
         self.work += len(self.x) - len(free)
         if len(free) < len(entered):
-            free = torch.cat([free, self._make_room(len(entered) + len(self.x) // 32)])
+            # Lengthen the list by particles at rest outside.
+            room = len(entered) + len(self.x) // 32
+            free = torch.cat([free, len(self.x) + torch.arange(room, device=x.device)])
+            self.x, self.velocity = pad(self.x, (0, room), value=-1), pad(self.velocity, (0, room))
+            self.origin = pad(self.origin, (0, room), value=1)
         free = free[: len(entered)]
         self.x[free], self.origin[free] = x[entered], origin[entered]
         self.velocity[:, free] = velocity[:, entered]
-
-    def _make_room(self, count: int) -> Tensor:
-        """Lengthen the list by particles at rest outside, and give their places."""
-        pad = torch.nn.functional.pad
-        self.x, self.origin = (
-            pad(self.x, (0, count), value=-1),
-            pad(self.origin, (0, count), value=1),
-        )
-        self.velocity = pad(self.velocity, (0, count))
-        return torch.arange(len(self.x) - count, len(self.x), device=self.x.device)
-
-    def _subcells(self, x: Tensor, origin: Tensor) -> Tensor:
-        return x.clamp(-1, self.axis.cells).add_(origin).mul_(2**_SUBCELL_BITS).int()
 
     def _collide(self, duration: float) -> float:
         """Collide for `duration`, and give the highest rate of any pair."""
@@ -238,40 +211,30 @@ class Cloud:
         bits = self.origin.new_empty(half // 2 + 1).random_(generator=self.random)
         bits = bits.view(torch.int32)[:half]
         chosen = torch.arange(0, 2 * half, 2, device=bits.device) + (bits & 1)
-        subcell = self._subcells(
-            self.x.index_select(0, chosen), self.origin.index_select(0, chosen)
-        )
-        if len(self.weight) << (_SUBCELL_BITS + _SHUFFLE_BITS) >= 2**31:
-            subcell = subcell.long()
+        x, origin = self.x.index_select(0, chosen), self.origin.index_select(0, chosen)
+        subcell = x.clamp_(-1, self.axis.cells).add_(origin).mul_(2**_SUBCELL_BITS)
+        # Short keys sort faster.
+        short = len(self.weight) << (_SUBCELL_BITS + _SHUFFLE_BITS) < 2**31
+        subcell = subcell.int() if short else subcell.long()
         keys, order = (subcell << _SHUFFLE_BITS | (bits >> 1) & (2**_SHUFFLE_BITS - 1)).sort()
         cell = keys >> (_SHUFFLE_BITS + _SUBCELL_BITS)
         crowding = (self.weight * (torch.bincount(cell, minlength=len(self.weight)) - 1)).float()
-        # Alternate particles form two rows, so that partners stand side by side in either round.
-        even, odd = (self._row(chosen, order, cell, crowding, first) for first in (0, 1))
-        count = len(odd.cell)
-        rounds = ((even.part(0, count), odd), (odd.part(0, len(even.cell) - 1), even.part(1, half)))
-        return max(self._round(one, other, duration) for one, other in rounds)
-
-    def _row(
-        self, chosen: Tensor, order: Tensor, cell: Tensor, crowding: Tensor, first: int
-    ) -> _Row:
-        places, cell = chosen.index_select(0, order[first::2]), cell[first::2].contiguous()
-        velocity = _columns(self.velocity, places)
-        return _Row(places, cell, crowding.index_select(0, cell), velocity)
-
-    def _round(self, one: _Row, other: _Row, duration: float) -> float:
-        x, y, z = (one.velocity - other.velocity).float()
-        square = x.square_().addcmul_(y, y).addcmul_(z, z).add_(_TINY)
-        rate = square.log_().mul_(1 - self.gas.exponent).exp_()
+        places, crowding = chosen.index_select(0, order), crowding.index_select(0, cell)
         # A neighbour beyond the next cell is across a vacuum, or in another run.
-        rate.mul_(torch.minimum(one.crowding, other.crowding)).mul_(other.cell - one.cell <= 1)
-        hit = (self._uniform(len(rate)) < duration * rate).nonzero()[:, 0]
-        after = self._scattered(_columns(one.velocity, hit), _columns(other.velocity, hit))
-        for row, velocity in zip((one, other), after, strict=True):
-            places = row.places.index_select(0, hit)
-            for own, listed, new in zip(row.velocity, self.velocity, velocity, strict=True):
-                own.scatter_(0, hit, new)
-                listed.scatter_(0, places, new)
+        crowding = torch.minimum(crowding[1:], crowding[:-1]).mul_(cell.diff() <= 1)
+        velocity = _columns(self.velocity, places)
+        rates = [self._round(velocity, crowding, first, duration) for first in (0, 1)]
+        self.velocity.scatter_(1, places.expand(3, -1), velocity)
+        return max(rates)
+
+    def _round(self, velocity: Tensor, crowding: Tensor, first: int, duration: float) -> float:
+        """Every other particle of `velocity`, from the `first` on, may collide with the next."""
+        x, y, z = (velocity[:, first:-1:2] - velocity[:, first + 1 :: 2]).float()
+        square = x.square_().addcmul_(y, y).addcmul_(z, z).add_(_TINY)
+        rate = square.log_().mul_(1 - self.gas.exponent).exp_().mul_(crowding[first::2])
+        hit = first + 2 * (self._uniform(len(rate)) < duration * rate).nonzero()[:, 0]
+        after = self._scattered(_columns(velocity, hit), _columns(velocity, hit + 1))
+        velocity.scatter_(1, torch.cat([hit, hit + 1]).expand(3, -1), torch.cat(after, 1))
         return float(rate.max()) if len(rate) else 0.0
 
     def _scattered(self, one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
@@ -287,15 +250,10 @@ class Cloud:
 
     def sample(self, share: float) -> Tensor:
         """The moments of a random `share` of the particles, and their noise: (2, run, 5, cell)."""
-        x, velocity, origin = self.x, self.velocity, self.origin
+        cell, velocity = self.x.clamp(-1, self.axis.cells).add_(self.origin).long(), self.velocity
         if share < 1:
-            kept = (self._uniform(len(x)) < share).nonzero()[:, 0]
-            x, velocity, origin = (
-                x.index_select(0, kept),
-                _columns(velocity, kept),
-                origin.index_select(0, kept),
-            )
-        cell = x.clamp(-1, self.axis.cells).add_(origin).long()
+            kept = (self._uniform(len(cell)) < share).nonzero()[:, 0]
+            cell, velocity = cell.index_select(0, kept), _columns(velocity, kept)
         count = torch.bincount(cell, minlength=len(self.weight)).double()
 
         def mean(values: Tensor) -> Tensor:
