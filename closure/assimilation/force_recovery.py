@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from enum import IntEnum
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,8 +69,8 @@ def recover_force(
     asked, (first, last) = times, record.times[[0, -1]]
     times, index = np.unique(asked.clip(first, last), return_inverse=True)
     for scheme, used, chosen in attempts(noisy, smooth, grid, interpolant, published):
-        nudged = partial(nudge, law, stabilised=scheme != Scheme.PAPER, **options)
-        recovery = nudged(grid, used, times, interpolant=chosen, initial=start(used))
+        options |= {"interpolant": chosen, "stabilised": scheme != Scheme.PAPER}
+        recovery = nudge(law, grid, used, times, initial=start(used), **options)
         if recovery.force.isfinite().all():
             break
     else:
@@ -82,7 +81,8 @@ def recover_force(
             rest = denoised(rest, grid)
         if scheme == Scheme.SOFTENED_FRONTS:
             rest = soften_fronts(rest, grid)
-        return nudged(coarse, rest, frames, interpolant=lift, compiled=False).analysis
+        changed = options | {"interpolant": lift, "compiled": False}
+        return nudge(law, coarse, rest, frames, **changed).analysis
 
     fields = {name: field[0].cpu().numpy() for name, field in vars(recovery).items()}
     fields["force_error"], fields["state_error"], warnings = estimate_force_error(

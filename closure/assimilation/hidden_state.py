@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from closure.assimilation.channels import Channels
 from closure.assimilation.forward_model import ForwardModel, Jacobian, Prior
 from closure.errors import require, require_at_least
-from closure.numerics.boundaries import Boundary, Walls
+from closure.numerics.boundaries import Boundary
 from closure.numerics.grid import Axis
 from closure.numerics.stencils import sampling_matrix
 from closure.numerics.weno import GHOST_CELLS
@@ -53,7 +53,7 @@ class Trial:
     axis: Axis
     start: Tensor
     parameters: dict[str, Tensor]
-    ends: Walls | None
+    ends: tuple[Boundary, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,22 +93,19 @@ class HiddenState(ForwardModel):
         object.__setattr__(self, "prior", self._prior())
 
     @cached_property
-    def _modes(self) -> "_Modes":
-        period = self.axis.length * (1 if self.axis.periodic else _PERIOD)
-        return _Modes(period, round(self.waves * period / self.axis.length))
-
-    @cached_property
-    def _entering(self) -> "_Modes":
-        """What enters through an end is a profile that lay beyond it, as smooth as the start."""
-        speed, last = self.inflow or (0.0, self.first_time)
-        period = _PERIOD * max(speed * (last - self.first_time), self.axis.length / 2)
-        # The cap keeps the cost in proportion to the record's length.
-        count = min(math.ceil(self.waves / 2 * period / self.axis.length), 2 * self.waves)
-        return _Modes(period, count)
-
-    @property
     def _profiles(self) -> list["_Modes"]:
-        return [self._modes] + [self._entering] * (2 if self.inflow else 0)
+        """The modes of the start, and then those of what enters through each open end."""
+        length = self.axis.length
+        period = length * (1 if self.axis.periodic else _PERIOD)
+        start = _Modes(period, round(self.waves * period / length))
+        if not self.inflow:
+            return [start]
+        # What enters is a profile that lay beyond the end, as smooth as the start.
+        speed, last = self.inflow
+        period = _PERIOD * max(speed * (last - self.first_time), length / 2)
+        # The cap keeps the cost in proportion to the record's length.
+        entering = _Modes(period, min(math.ceil(self.waves / 2 * period / length), 2 * self.waves))
+        return [start, entering, entering]
 
     def _prior(self) -> Prior:
         """In order: the parameters, the fields' means, their modes, and those of each inflow."""
@@ -132,29 +129,27 @@ class HiddenState(ForwardModel):
             shapes=[[torch.tensor(shape) for shape in shapes]],
         )
 
+    def _split(self, unknowns: Tensor) -> list[Tensor]:
+        """The parameters, the means, and each profile's (run, field, cosine or sine, wave)."""
+        count = len(self.start)
+        sizes = [len(self.parameters), count, *(2 * count * m.count for m in self._profiles)]
+        constants, means, *profiles = unknowns.split(sizes, 1)
+        return [constants, means, *(own.unflatten(1, (count, 2, -1)) for own in profiles)]
+
     def taken_from(self, other: "HiddenState", unknowns: Tensor) -> Tensor:
         """The (run, unknown) of an `other` model with fewer `waves`, as this one's."""
-        count = len(self.start)
-        fixed = len(self.parameters) + count
-        theirs = [modes.count for modes in other._profiles for _ in range(2 * count)]
-        own = [modes.count for modes in self._profiles for _ in range(2 * count)]
-        blocks = zip(unknowns.split([fixed, *theirs], 1), [fixed, *own], strict=True)
-        return torch.cat([pad(block, (0, size - block.shape[1])) for block, size in blocks], 1)
+        blocks = zip(other._split(unknowns), self._split(self.prior.mean[None]), strict=True)
+        wider = [pad(old, (0, new.shape[-1] - old.shape[-1])) for old, new in blocks]
+        return torch.cat([block.flatten(1) for block in wider], 1)
 
     def trial(self, unknowns: Tensor) -> Trial:
-        count = len(self.start)
-        sizes = [len(self.parameters), count, count * len(self._modes.numbers)]
-        constants, means, modes, entering = unknowns.tensor_split(np.cumsum(sizes).tolist(), 1)
-        profiles = self._modes.at(unknowns.new_tensor(self.axis.points - self.axis.lower))
-        start = means[..., None] + modes.unflatten(1, (count, -1)) @ profiles.T
+        constants, means, modes, *entering = self._split(unknowns)
+        x = unknowns.new_tensor(self.axis.points - self.axis.lower)
+        start = means[..., None] + self._profiles[0].profile(modes, x)
         fields = zip(start.unbind(1), self.start, strict=True)
         start = torch.stack([row.exp() if guess.positive else row for row, guess in fields], 1)
-        ends = None
-        if self.inflow:
-            lower, upper = entering.unflatten(1, (2, count, -1)).unbind(1)
-            ends = _OpenEnd(self, lower), _OpenEnd(self, upper)
         parameters = dict(zip(self.parameters, constants.unbind(1), strict=True))
-        return Trial(self.axis, start, parameters, ends)
+        return Trial(self.axis, start, parameters, tuple(_OpenEnd(self, own) for own in entering))
 
     def fields(self, unknowns: Tensor, times: np.ndarray, points: np.ndarray) -> Tensor:
         require(times[0] >= self.first_time, f"The model starts at t = {self.first_time:g}.")
@@ -194,10 +189,10 @@ class _Modes:
         self.numbers = np.tile(np.arange(1, count + 1), 2) / period
         self._phases = np.repeat([0, -np.pi / 2], count)
 
-    def at(self, x: Tensor) -> Tensor:
-        """(*x.shape, mode)."""
+    def profile(self, amplitudes: Tensor, x: Tensor) -> Tensor:
+        """Their sum (run, field, point), at the `x` (point,) or (run, point)."""
         numbers, phases = x.new_tensor(self.numbers), x.new_tensor(self._phases)
-        return torch.cos(2 * math.pi * numbers * x[..., None] + phases)
+        return amplitudes.flatten(2) @ torch.cos(2 * math.pi * numbers * x[..., None] + phases).mT
 
     def spectrum(self, corner: float) -> np.ndarray:
         """Each mode's variance, in a profile whose own is 1."""
@@ -217,5 +212,5 @@ class _OpenEnd(Boundary):
         assert model.inflow
         reach = model.axis.spacing * torch.arange(GHOST_CELLS + 1).to(inside)
         entered = model.inflow[0] * (t[:, 0] - model.first_time)
-        profile = self.amplitudes @ model._entering.at(entered + reach).mT
+        profile = model._profiles[-1].profile(self.amplitudes, entered + reach)
         return inside[..., :1] + profile[..., 1:] - profile[..., :1]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial.chebyshev import chebder, chebint, chebvander
 
 from closure.numerics.grid import Axis
 
@@ -25,42 +25,32 @@ class SpectralNodes:
 
     @cached_property
     def derivative(self) -> np.ndarray:
-        if self.axis.periodic:
-            return self._matrix(self._basis(self.points) * self._rates)
-        slopes = chebyshev.chebder(np.eye(self.count), scl=2 / self.axis.length)
-        return self._matrix(self._basis(self.points)[:, :-1] @ slopes)
+        return self._matrix(self.points, 1)
 
     @cached_property
     def integral(self) -> np.ndarray:
         """From the lower end to each node and, in one more row, to the upper end."""
-        ends = np.append(self.points, self.axis.upper)
-        if self.axis.periodic:
-            primitives = (self._basis(ends) - 1) / np.where(self._rates == 0, 1, self._rates)
-            primitives[:, 0] = ends - self.axis.lower
-            return self._matrix(primitives)
-        series = chebyshev.chebint(np.eye(self.count), lbnd=-1, scl=self.axis.length / 2)
-        return self._matrix(chebyshev.chebvander(self._unit(ends), self.count) @ series)
+        return self._matrix(np.append(self.points, self.axis.upper), -1)
 
     def interpolation(self, points: np.ndarray) -> np.ndarray:
         """The (point, node) weights of the interpolant."""
-        return self._matrix(self._basis(points))
+        return self._matrix(points, 0)
 
-    def _unit(self, points: np.ndarray) -> np.ndarray:
-        return 2 * (points - self.axis.lower) / self.axis.length - 1
-
-    @property
-    def _rates(self) -> np.ndarray:
-        return 2j * np.pi * np.fft.fftfreq(self.count, self.axis.length / self.count)
-
-    def _basis(self, points: np.ndarray) -> np.ndarray:
-        if self.axis.periodic:
-            return np.exp(np.outer(points - self.axis.lower, self._rates))
-        return chebyshev.chebvander(self._unit(points), self.count - 1)
+    def _matrix(self, points: np.ndarray, order: int) -> np.ndarray:
+        return np.ascontiguousarray((self._basis(points, order) @ self._analysis).real)
 
     @cached_property
     def _analysis(self) -> np.ndarray:
-        return np.linalg.inv(self._basis(self.points))
+        return np.linalg.inv(self._basis(self.points, 0))
 
-    def _matrix(self, images: np.ndarray) -> np.ndarray:
-        """The operator that takes each basis function to its column of `images`."""
-        return np.ascontiguousarray((images @ self._analysis).real)
+    def _basis(self, points: np.ndarray, order: int) -> np.ndarray:
+        """(point, function): their derivatives of this `order`, of which −1 is the integral."""
+        x, length, unit = points - self.axis.lower, self.axis.length, np.eye(self.count)
+        if not self.axis.periodic:
+            series = chebint(unit, lbnd=-1) if order < 0 else chebder(unit, order)
+            return chebvander(2 * x / length - 1, len(series) - 1) @ (
+                series * (2 / length) ** order
+            )
+        rates = 2j * np.pi * np.fft.fftfreq(self.count, length / self.count)
+        waves = np.exp(np.outer(x, rates))
+        return waves * rates**order if order >= 0 else np.c_[x, (waves[:, 1:] - 1) / rates[1:]]

@@ -23,6 +23,8 @@ Scheme = Callable[[Any, Tensor], tuple[Tensor, Step]]
 
 # Each stage's time as a fraction of the step, and the weight of its Euler step.
 _STAGES = ((0.0, 1.0), (1.0, 1 / 4), (0.5, 2 / 3))
+# The most that a wave's phase should change in one step. SSPRK3 is stable up to √3.
+STEP_PHASE = 1.5
 # A run whose step shrinks this many times is diverging, and would stall its batch.
 _COLLAPSE = 100
 # A hundred times the steps of the longest of our own problems.

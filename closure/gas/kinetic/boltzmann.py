@@ -95,13 +95,7 @@ def solve_channel(
     """
     axis, grid = Axis(0.0, 1.0, cells), flow.velocity_grid(refinement)
     steps = np.linspace(0, times[-1], flow.steps(times[-1]) + 1)
-    frames = evolve(
-        flow.distribution(axis, grid),
-        axis,
-        grid[0].points[:, None],
-        SpectralCollisions(grid, flow.kernel),
-        steps,
-        max_step=math.inf,
-    )
+    start, collide = flow.distribution(axis, grid), SpectralCollisions(grid, flow.kernel)
+    frames = evolve(start, axis, grid[0].points[:, None], collide, steps, max_step=math.inf)
     moments = np.stack([channel_moments(f, grid) for f in frames])
     return PeriodicMoments(axis, make_interp_spline(steps, moments, SPLINE_DEGREE)(times))

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import fft
 
-from closure.errors import require_at_least
 from closure.numerics.grid import Axis
 
 
@@ -22,8 +21,6 @@ class SpectralCollisions:
     """
 
     def __init__(self, grid: tuple[Axis, Axis], kernel: float, directions: int = 6) -> None:
-        require_at_least(0, kernel=kernel)
-        require_at_least(2, directions=directions)
         self._shape = (grid[0].cells, grid[1].cells)
         k1 = fft.fftfreq(grid[0].cells, grid[0].spacing)[:, None]
         k2 = fft.rfftfreq(grid[1].cells, grid[1].spacing)
@@ -32,9 +29,7 @@ class SpectralCollisions:
         angles = (np.arange(2 * directions)[:, None, None] + 0.5) * np.pi / (2 * directions)
         lines = length * np.sinc(length * (k1 * np.cos(angles) + k2 * np.sin(angles)))
         # The shortest wave of an even grid has no mirror image, and would break the symmetry.
-        lines *= (2 * grid[0].spacing * np.abs(k1) < 1 - 1e-9) * (
-            2 * grid[1].spacing * k2 < 1 - 1e-9
-        )
+        lines *= np.maximum(grid[0].spacing * np.abs(k1), grid[1].spacing * k2) < 0.5 - 1e-9
         self._pairs = list(zip(lines[:directions], lines[directions:], strict=True))
         self._weight = 2 * np.pi * kernel / directions
         # The loss takes the same rule as the gain, so that they cancel in the mass.

@@ -22,23 +22,20 @@ class PeriodicMoments:
     axis: Axis
     values: np.ndarray
 
-    def moments(self, x: ArrayLike) -> np.ndarray:
+    def moments(self, x: ArrayLike, derivative: int = 0) -> np.ndarray:
         """The trigonometric interpolant at the positions `x`: (time, moment, position)."""
-        return self._evaluate(x, derivative=0)
+        k = 2j * np.pi * fft.fftfreq(self.axis.cells, self.axis.spacing)[:, None]
+        waves = k**derivative * np.exp(k * (np.asarray(x) - self.axis.lower))
+        return self.values @ fft.fft(waves, axis=0, norm="forward").real
 
     def gradients(self, x: ArrayLike) -> np.ndarray:
         """Its x-derivative: (time, moment, position)."""
-        return self._evaluate(x, derivative=1)
+        return self.moments(x, derivative=1)
 
     def unresolved(self) -> float:
         """The amplitude of the two shortest waves, relative to the largest value."""
         spectrum = fft.rfft(self.values, norm="forward")
         return float(np.abs(spectrum[..., -2:]).max() / np.abs(self.values).max())
-
-    def _evaluate(self, x: ArrayLike, derivative: int) -> np.ndarray:
-        k = 2j * np.pi * fft.fftfreq(self.axis.cells, self.axis.spacing)[:, None]
-        waves = k**derivative * np.exp(k * (np.asarray(x) - self.axis.lower))
-        return self.values @ fft.fft(waves, axis=0, norm="forward").real
 
 
 def evolve(

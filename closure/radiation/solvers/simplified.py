@@ -16,15 +16,13 @@ from torch import Tensor
 from closure.errors import require, require_at_least
 from closure.numerics.grid import Axis, Grid
 from closure.numerics.solver import check_times
-from closure.numerics.stepping import Times, march
+from closure.numerics.stepping import STEP_PHASE, Times, march
 from closure.radiation.closures.landau import LandauClosure
 from closure.radiation.closures.poles import SHORTEST_WAVE, fit_poles
 from closure.radiation.closures.speeds import transport_matrix
 from closure.radiation.solvers.fields import CrossSection, Medium, Source, checked, float_tensor
 
 DEFAULT_ORDER = 5
-# The shortest wave's phase in one step. SSPRK3 is stable up to √3.
-STEP_PHASE = 1.5
 # A jump in σ or S rings through the whole grid at its shortest waves. Frames are then tapered by
 # exp(−TAPER_DEPTH (k / highest k)^TAPER_ORDER), which leaves half that k within 0.3%.
 TAPER_DEPTH, TAPER_ORDER = 10.0, 12

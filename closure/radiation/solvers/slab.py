@@ -39,15 +39,14 @@ class Slab:
 
     def __init__(self, axis: Axis, walls: Walls, like: Tensor, margins: bool = False) -> None:
         self.axis, self.walls = axis, wall_pair(walls, axis)
-        self.boundaries = self.walls and (
-            _boundary(self.walls[0], 1, like),
-            _boundary(self.walls[1], -1, like),
-        )
         self.open = {
-            side: wall
-            for side, wall in enumerate(self.boundaries or ())
-            if isinstance(wall, OpenWall)
+            side: OpenWall(wall, 1 - 2 * side, like)
+            for side, wall in enumerate(self.walls or ())
+            if isinstance(wall, Inflow)
         }
+        mirror = Reflecting([(-1.0) ** k for k in range(like.shape[1])])
+        ends = self.open.get(0, mirror), self.open.get(1, mirror)
+        self.boundaries = ends if self.walls else None
         depth = math.ceil(math.asinh(MARGIN_GROWTH * MARGIN_LENGTH * axis.cells) / MARGIN_GROWTH)
         self.margins = lower, upper = [depth * (margins and side in self.open) for side in (0, 1)]
         widening = np.cosh(MARGIN_GROWTH * (np.arange(depth) + 0.5))
@@ -138,9 +137,3 @@ def wall_pair(walls: Walls, axis: Axis) -> tuple[Wall, Wall] | None:
         "'reflecting' or `Inflow(intensity)`.",
     )
     return known[0], known[1]
-
-
-def _boundary(wall: Wall, inward: int, like: Tensor) -> Boundary:
-    if isinstance(wall, Mirror):
-        return Reflecting([(-1.0) ** k for k in range(like.shape[1])])
-    return OpenWall(wall, inward, like)
