@@ -36,6 +36,12 @@ def require_at_least(minimum: float, **values: float) -> None:
         )
 
 
+def require_within(least: float, most: float, **values: float) -> None:
+    """Refuse any named value that lies outside [`least`, `most`]."""
+    for name, value in values.items():
+        require(least <= value <= most, f"{name} is {value}; use at least {least}, at most {most}.")
+
+
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether the host or a GPU ran out of memory. Torch says so in a RuntimeError."""
     signs = ("out of memory", "can't allocate memory", "alloc_failed")

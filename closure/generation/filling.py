@@ -15,7 +15,7 @@ from closure.generation.batches import Batch, BatchJob, Outcomes
 from closure.generation.cluster import batch_map
 from closure.generation.problem import Problem, Settings
 from closure.generation.reporting import report_folder, require_a_result
-from closure.generation.shots import GONE, Survey, layout_of_shots
+from closure.generation.shots import GONE, Survey
 from closure.numerics.compilation import should_compile
 from closure.outputs.console import progress, say
 from closure.outputs.files import METRICS
@@ -24,7 +24,7 @@ from closure.outputs.provenance import as_begun, describe, differences
 from closure.store.layout import Failure, Layout
 from closure.store.limits import memory_bytes, require_disk, require_memory
 from closure.store.reader import complete_runs, open_store, read_header
-from closure.store.schema import SHOT, SHOT_DIGEST, STATUS, Status
+from closure.store.schema import RUN_TIME, SHOT, SHOT_DIGEST, STATUS, Status
 from closure.store.writer import StoreWriter
 
 # A batch is computed in about this many times the memory that its stored variables take.
@@ -105,7 +105,9 @@ class Generation:
 
     def _layout(self) -> Layout:
         layout = self.problem.layout(self.settings)
-        return layout_of_shots(layout) if self.survey else layout
+        times = {RUN_TIME: ("time",)} if "time" in layout.coordinates else {}
+        shots = Layout(variables=times, texts=(SHOT, SHOT_DIGEST))
+        return layout | shots if self.survey else layout
 
     def _reopen(self, output: Output, writer: StoreWriter) -> xr.Dataset:
         """Go on as the store began: with its variables, and with the methods of its release."""
@@ -120,7 +122,7 @@ class Generation:
         store = open_store(output.path, verify=False, partial=True)
         self.stored = Layout(
             {str(name): store[name].values for name in store.dims if name != "sample"},
-            {str(name): array.dims[1:] for name, array in store.items() if name != STATUS},
+            {str(name): (*map(str, store[name].dims[1:]),) for name in store if name != STATUS},
             texts=tuple(name for name in self.layout.texts if name in store),
         )
         # A shot that does not fit the store fails alone, when it is run.

@@ -11,13 +11,16 @@ import xarray as xr
 from rich.console import Console
 
 from closure.assimilation.recovered import RecoveryName
-from closure.errors import require_one_of
+from closure.errors import require, require_one_of
+from closure.numerics.stepping import MOST_STEPS
 from closure.observations.interpolants import Automatic, GaussianKernel, Interpolant
 from closure.observations.records import Observations
 from closure.store.layout import Layout, Run
 
 MethodName = Literal["default", "paper"]
 Start = Literal["warm", "cold"]
+# The cost of one eager step along one axis: a fixed part, and a part per value.
+_STEP_SECONDS, _VALUE_SECONDS = 1.5e-3, 5e-7
 
 
 @dataclass(frozen=True, init=False)
@@ -81,6 +84,10 @@ class Settings:
         """The random stream of one run, whatever batch or worker computes it."""
         return np.random.default_rng([self.seed, sample])
 
+    def slots(self, sensors: int, multiple: int) -> int:
+        """The store's room for `sensors`: rounded up among many shots, which may differ."""
+        return sensors if self.shot is None else -(-sensors // multiple) * multiple
+
 
 class Problem(ABC):
     """An experiment. Subclasses are frozen dataclasses whose fields are its config keys."""
@@ -118,3 +125,12 @@ class Problem(ABC):
 
         `store` is lazy, holds the complete runs only, and may be larger than memory.
         """
+
+
+def step_seconds(steps: float, remedy: str, values: float = 0) -> float:
+    """The rough time of uncompiled `steps` of so many `values`. Too many steps are refused."""
+    require(
+        steps <= MOST_STEPS,
+        f"This run needs {steps:.2g} steps, over the limit of {MOST_STEPS:,.0f}. {remedy}",
+    )
+    return steps * (_STEP_SECONDS + values * _VALUE_SECONDS)

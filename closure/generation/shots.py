@@ -87,13 +87,6 @@ class Survey:
         return names, mended
 
 
-def layout_of_shots(layout: Layout) -> Layout:
-    """One shot's `layout`, with room for each run's name and own times."""
-    times = {RUN_TIME: ("time",)} if "time" in layout.coordinates else {}
-    texts = (*layout.texts, SHOT, SHOT_DIGEST)
-    return replace(layout, variables={**layout.variables, **times}, texts=texts)
-
-
 def on_frames(run: Mapping[str, np.ndarray], own: Layout, frames: int) -> dict[str, np.ndarray]:
     """A shot's `run` on a time axis of `frames`: its last frame repeated, or evenly thinned."""
     times = np.asarray(own.coordinates["time"], dtype=float)

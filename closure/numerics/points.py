@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 
-def mesh(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The points (x.size * y.size, 2) of a tensor grid, with y running fastest."""
-    return np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+def mesh(*axes: np.ndarray) -> np.ndarray:
+    """The (point, dimension) of a tensor grid, with the last of the `axes` running fastest."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 def partial_derivative(

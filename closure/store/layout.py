@@ -21,8 +21,8 @@ class Layout:
         gaps: the variables in which NaN means "not measured". In any other it fails the run.
     """
 
-    coordinates: Mapping[str, np.ndarray]
-    variables: Mapping[str, tuple[str, ...]]
+    coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    variables: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     attributes: Mapping[str, Any] = field(default_factory=dict)
     texts: tuple[str, ...] = ()
     gaps: tuple[str, ...] = ()
@@ -35,6 +35,16 @@ class Layout:
     def run_bytes(self) -> int:
         """The size of one run, in memory and on disk."""
         return 8 * sum(math.prod(self.shape(variable)) for variable in self.variables)
+
+    def __or__(self, more: "Layout") -> "Layout":
+        """All that either holds."""
+        return Layout(
+            {**self.coordinates, **more.coordinates},
+            {**self.variables, **more.variables},
+            {**self.attributes, **more.attributes},
+            (*self.texts, *more.texts),
+            (*self.gaps, *more.gaps),
+        )
 
     def misfits(self, own: "Layout", but: Collection[str] = ()) -> list[str]:
         """Why runs of the layout `own` do not fit a store of this one, the names `but` apart."""

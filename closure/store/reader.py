@@ -154,7 +154,7 @@ def _open_checked(path: Path) -> xr.Dataset:
     store = xr.open_dataset(path, engine="zarr", zarr_format=3, chunks=None, cache=False)
     for values in (store[STATUS], *store.coords.values()):
         values.load()
-    require(np.isin(store[STATUS], list(Status)).all(), "its status is not always 0, 1 or 2")
+    require(set(store[STATUS].values) <= set(Status), "its status is not always 0, 1 or 2")
     return store
 
 

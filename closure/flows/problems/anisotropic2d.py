@@ -1,7 +1,7 @@
 """Sensors of ρ and ρu in a manufactured flow, whose pressure tensor and heat flux are known."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -32,10 +32,8 @@ class ManufacturedFlow(PlanarFlow):
         )
 
     def layout(self, settings: Settings) -> Layout:
-        layout = super().layout(settings)
-        if settings.observations is not None:
-            return layout
-        return replace(layout, variables={**layout.variables, HEAT_FLUX: ("time", "x", "y")})
+        true = Layout(variables={} if settings.observations else {HEAT_FLUX: ("time", "x", "y")})
+        return super().layout(settings) | true
 
     def true_initial_state(self, grid: Grid) -> torch.Tensor:
         return torch.tensor(_sample(self.flow.state, [0.0], [axis.points for axis in grid])[0])
@@ -48,13 +46,12 @@ class ManufacturedFlow(PlanarFlow):
             "reference_state": _sample(self.flow.state, *stored),
             "reference_force": _sample(self._force, *stored),
             HEAT_FLUX: _sample(self.flow.heat_flux_divergence, *stored),
-            **self.pressure_variables(_sample(self.flow.pressure, *stored)),
         }
 
-    def pressure_at_sensors(
-        self, frames: np.ndarray, sensors: Sequence[np.ndarray], state: np.ndarray
+    def true_pressure(
+        self, state: np.ndarray, times: np.ndarray, axes: Sequence[np.ndarray]
     ) -> np.ndarray:
-        return _sample(self.flow.pressure, frames, sensors)
+        return _sample(self.flow.pressure, times, axes)
 
     def _force(self, points: np.ndarray, t: float) -> np.ndarray:
         divergence = tensor_divergence(lambda at: self.flow.pressure(at, t), points)

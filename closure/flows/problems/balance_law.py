@@ -17,22 +17,30 @@ from closure.assimilation.channels import FEWEST_SENSORS
 from closure.assimilation.force_recovery import recover_force
 from closure.assimilation.nudging import resolving
 from closure.errors import InputError, require, require_at_least, require_positive
-from closure.flows.problems.law_checks import checked_step_rate, uniform_state
+from closure.flows.problems.law_checks import (
+    checked_step_rate,
+    doubts_on_units,
+    eager_seconds,
+    require_room,
+    uniform_state,
+)
 from closure.flows.problems.law_fit import LawFit
-from closure.flows.problems.law_workload import doubts_on_units, eager_seconds, require_room
-from closure.flows.problems.simulated_truth import SimulatedTruth
 from closure.generation.problem import Problem, Settings
 from closure.numerics.boundaries import Boundary, Outflow
 from closure.numerics.grid import AXIS_NAMES, Axis, Grid, coordinates
 from closure.numerics.law import BalanceLaw
-from closure.numerics.solver import check_cfl
+from closure.numerics.points import mesh
+from closure.numerics.solver import Discretisation, check_cfl
+from closure.numerics.stepping import march, per_run
 from closure.observations.checked import Checked, checked
 from closure.observations.conditioning import completed
+from closure.observations.operators import Sampler
 from closure.observations.records import Observations, SensorRecord
 from closure.observations.sensors import MIN_FRAMES, MIN_SENSORS, Sensors
 from closure.store.layout import Failure, Layout, Run
 
 Interval = tuple[float, float]
+Fields = dict[str, np.ndarray]
 
 _FITTED = ("state", "analysis")
 _NUDGED = (*_FITTED, "force", "baseline_state", "baseline_force", "sensor_residual")
@@ -165,44 +173,32 @@ class BalanceLawProblem(Problem):
         grid, names = self.grid(), self.equation.components
         for warning in self._workload(settings)[1]:
             logging.getLogger(__name__).warning("Warning: %s", warning)
-        complete = self._is_complete(settings)
-        stored = [*(_FITTED if complete else _NUDGED)]
-        if settings.observations is None:
-            stored += ["reference_state", "reference_force"]
-        own: dict[str, tuple[str, ...]] = {"force_error": ("time", "component"), "scheme": ()}
-        if complete:
-            own = {name + suffix: () for name in self.fit for suffix in ("", "_error")}
         space = {name: axis.points for name, axis in zip(AXIS_NAMES, grid, strict=False)}
+        history, stored = ("time", "component"), [*_NUDGED]
+        variables: dict[str, tuple[str, ...]] = {"force_error": history, "scheme": ()}
+        if self._is_complete(settings):
+            variables = {name + suffix: () for name in self.fit for suffix in ("", "_error")}
+            stored = [*_FITTED]
+        stored += [] if settings.observations else ["reference_state", "reference_force"]
+        variables |= dict.fromkeys(stored, (*history, *space)) | {"state_error": history}
+        variables |= dict.fromkeys(("held_out_error", "interpolation_error"), ("component",))
         wraps = [axis.periodic for axis in grid]
-        return Layout(
-            {"time": self.stored_times(settings), "component": np.array(names), **space},
-            {
-                **dict.fromkeys(stored, ("time", "component", *space)),
-                "state_error": ("time", "component"),
-                **dict.fromkeys(("held_out_error", "interpolation_error"), ("component",)),
-                **own,
-            },
-            {
-                "equation": type(self.equation).__name__.lower(),
-                "domain": [[axis.lower, axis.upper] for axis in grid],
-                "periodic": wraps[0] if len(set(wraps)) == 1 else wraps,
-                "mu": self.mu,
-                "unforced": list(self.equation.unforced),
-            },
-            texts=("notes",),
-        )
+        attributes = {
+            "equation": type(self.equation).__name__.lower(),
+            "domain": [[axis.lower, axis.upper] for axis in grid],
+            "periodic": wraps[0] if len(set(wraps)) == 1 else wraps,
+            "mu": self.mu,
+            "unforced": list(self.equation.unforced),
+        }
+        axes = {"time": self.stored_times(settings), "component": np.array(names), **space}
+        return Layout(axes, variables, attributes, texts=("notes",))
 
     def _is_complete(self, settings: Settings) -> bool:
         """Whether the law must do without a force, since the readings cannot give one."""
-        counts = [
-            self.sensors.count * (name not in self.hidden) for name in self.equation.components
-        ]
-        if settings.observations:
-            readings = checked_once(settings.observations, self.grid())
-            counts = [
-                len(readings.working(name)[0]) if name in readings.names else 0
-                for name in self.equation.components
-            ]
+        if not settings.observations:
+            return bool(self.fit or self.hidden)
+        read, names = checked_once(settings.observations, self.grid()), self.equation.components
+        counts = [len(read.working(name)[0]) if name in read.names else 0 for name in names]
         lacking = self.dimensions() == 1 and min(counts) < min(max(counts), MIN_SENSORS)
         require(
             not (self.fit or lacking) or max(counts) >= FEWEST_SENSORS,
@@ -211,21 +207,19 @@ class BalanceLawProblem(Problem):
         return bool(self.fit) or lacking
 
     def _law_fit(self) -> LawFit:
-        (axis,) = self.grid()
-        return LawFit(
-            self.equation, axis, self.fit, self.cold_start, self.wall, self.cfl, self.waves
-        )
+        keys = self.fit, self.cold_start, self.wall, self.cfl, self.waves
+        return LawFit(self.equation, self.grid()[0], *keys)
 
     def _workload(self, settings: Settings) -> tuple[float, list[str]]:
         """The rough seconds of the steps that can be compiled, and doubts about the readings.
 
         Raises `InputError` for whatever could not be run.
         """
-        law, grid, count = self.equation, self.grid(), self.sensors.count
+        law, grid, fine, rig = self.equation, self.grid(), self.grid(self.refinement), self.sensors
         complete, doubts, seconds = self._is_complete(settings), [], 0.0
-        if settings.observations:
-            require_room(law, grid, count, 0)
-            readings = checked_once(settings.observations, grid)
+        if measured := settings.observations:
+            require_room(law, grid, rig.count, 0)
+            readings = checked_once(measured, grid)
             duration, positions = float(np.ptp(readings.times)), tuple(readings.positions.T)
             if complete:
                 means = self._law_fit().first_guesses(readings)[0]
@@ -234,21 +228,17 @@ class BalanceLawProblem(Problem):
                 positions, means = record.positions, _first_means(record)
             state = uniform_state(means, grid)
         else:
-            require_at_least(
-                FEWEST_SENSORS if complete else MIN_SENSORS, **{"sensors.count": count}
-            )
-            fine = self.grid(self.refinement)
-            require_room(law, fine, count, self.sensors.frames)
+            fewest = FEWEST_SENSORS if complete else MIN_SENSORS
+            require_at_least(fewest, **{"sensors.count": rig.count})
+            require_room(law, fine, rig.count, rig.frames)
             duration, state = self.end_time, self.true_initial_state(grid)
-            positions = tuple(self.sensors.place(a, np.random.default_rng(0)) for a in grid)
+            positions = tuple(rig.place(axis, np.random.default_rng(0)) for axis in grid)
             rate = checked_step_rate(self.truth or law, grid, state, self.cfl)
             seconds = eager_seconds(law, fine, duration * rate * self.refinement)
-        steps = duration * (
-            checked_step_rate(law, grid, state, self.cfl) + self.mu * (not complete)
-        )
-        if settings.observations:
-            doubts = doubts_on_units(law, grid, state, readings, [*map(len, positions)], steps)
-        nudging = eager_seconds(law, resolving(grid, positions), steps, doubts)
+        rate = checked_step_rate(law, grid, state, self.cfl) + self.mu * (not complete)
+        if measured:
+            doubts = doubts_on_units(law, grid, state, readings, positions, duration * rate)
+        nudging = eager_seconds(law, resolving(grid, positions), duration * rate, doubts)
         if complete:
             return seconds, doubts
         for axis, sensors in zip(grid, positions, strict=True):
@@ -257,11 +247,8 @@ class BalanceLawProblem(Problem):
 
     def true_initial_state(self, grid: Grid) -> Tensor:
         """The truth at time 0, as (component, *cells)."""
-        require(
-            self.truth is not None,
-            "There are no readings. Give observations=FILE, or a problem.truth to simulate.",
-        )
-        assert self.truth
+        if self.truth is None:
+            raise InputError("There are no readings. Give observations=FILE, or a problem.truth.")
         return self.truth.initial_state(coordinates(grid))
 
     def eager_seconds(self, settings: Settings, samples: int) -> float:
@@ -269,16 +256,28 @@ class BalanceLawProblem(Problem):
 
     def simulate(
         self, frames: np.ndarray, sensors: Sequence[np.ndarray], settings: Settings
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    ) -> tuple[np.ndarray, Fields]:
         """The exact readings (frame, component, *sensors), and the variables that truth adds."""
         assert self.truth
-        fine = self.grid(self.refinement)
-        truth = SimulatedTruth(self.truth, self.equation, fine, self.wall, self.cfl)
-        initial = self.true_initial_state(fine).to(settings.device, torch.float64)
-        readings, state, force = truth.sample(
-            initial, frames, sensors, self.stored_times(settings), self.grid(), settings.compiled
+        fine, device = self.grid(self.refinement), settings.device
+        walls = [None if axis.periodic else (self.wall, self.wall) for axis in fine]
+        whole, unknown = (
+            Discretisation(law, fine, walls, self.cfl, device)
+            for law in (self.truth, _Remainder(self.truth, self.equation))
         )
-        return readings, {"reference_state": state, "reference_force": force}
+        read = Sampler(fine, sensors, device)
+        coarsen = Sampler(fine, [axis.points for axis in self.grid()], device)
+        start = self.true_initial_state(fine).to(device, torch.float64)[None]
+        times = np.union1d(frames, stored := self.stored_times(settings))
+        readings, states, forces = [], [], []
+        for t, u in zip(times, march(whole, start, times, compiled=settings.compiled), strict=True):
+            if t in frames:
+                readings.append(read(u))
+            if t in stored:
+                states.append(coarsen(u))
+                forces.append(coarsen(unknown.tendency(u, per_run(u, t))))
+        exact, state, force = (torch.cat(kept).cpu().numpy() for kept in (readings, states, forces))
+        return exact, {"reference_state": state, "reference_force": force}
 
     def run(self, samples: Sequence[int], settings: Settings) -> list[Run]:
         with torch.no_grad():
@@ -286,14 +285,13 @@ class BalanceLawProblem(Problem):
 
     def _run_one(self, rng: np.random.Generator, settings: Settings) -> Run:
         if settings.observations:
-            return self._recover(settings.observations, settings)
+            return self._recover(settings.observations, {}, settings)
         frames = np.linspace(0, self.end_time, self.sensors.frames)
         sensors = tuple(self.sensors.place(axis, rng) for axis in self.grid())
         exact, references = self.simulate(frames, sensors, settings)
         if not np.isfinite(exact).all():
             return Failure("the true solution diverged; check problem.truth, or lower problem.cfl")
-        run = self._recover(self._observe(frames, sensors, exact, rng), settings)
-        return run if isinstance(run, Failure) else {**references, **run}
+        return self._recover(self._observe(frames, sensors, exact, rng), references, settings)
 
     def _observe(
         self,
@@ -303,17 +301,17 @@ class BalanceLawProblem(Problem):
         rng: np.random.Generator,
     ) -> Observations:
         """What the synthetic sensors read of the `exact` state (frame, component, *sensors)."""
-        positions = np.stack(np.meshgrid(*sensors, indexing="ij"), -1).reshape(-1, len(sensors))
         values = self.sensors.corrupt(exact.reshape(*exact.shape[:2], -1), rng)
         values = np.where(np.isin(self.equation.components, self.hidden)[:, None], np.nan, values)
-        return Observations(frames, positions, self.equation.components, values)
+        return Observations(frames, mesh(*sensors), self.equation.components, values)
 
-    def _recover(self, observations: Observations, settings: Settings) -> Run:
+    def _recover(self, observations: Observations, known: Fields, settings: Settings) -> Run:
+        """The run, with the variables that are `known` already. Recovery reads none of those."""
         readings, times = checked_once(observations, self.grid()), self.stored_times(settings)
         doubts = self._workload(settings)[1]
         if self._is_complete(settings):
             run = self._law_fit().recover(readings, times, settings.device)
-            return run | {"notes": "\n".join([*doubts, run["notes"]])}
+            return known | run | {"notes": "\n".join([*doubts, run["notes"]])}
         record = _completed_once(readings, tuple(self.equation.components))
         recovered = recover_force(
             self.equation,
@@ -334,7 +332,7 @@ class BalanceLawProblem(Problem):
             return Failure(" ".join([f"{cause}interpolant, which copes with fronts.", *doubts]))
         variables, notes = recovered
         notes = [*doubts, *readings.findings, *_stops(readings, record), *notes]
-        return {**variables, "notes": "\n".join(notes)}
+        return {**known, **variables, "notes": "\n".join(notes)}
 
     def _cold_state(self, record: SensorRecord) -> Tensor:
         return uniform_state(self.cold_start or _first_means(record), self.grid())[None].clone()
@@ -343,6 +341,23 @@ class BalanceLawProblem(Problem):
         from closure.flows.problems.report import report_balance_law
 
         return report_balance_law(store, self.fit, folder, console)
+
+
+@dataclass(frozen=True)
+class _Remainder(BalanceLaw):
+    """What `known` leaves out of `whole`. Its tendency is the force, free of upwind damping."""
+
+    whole: BalanceLaw
+    known: BalanceLaw
+
+    def flux(self, u: Tensor, axis: int) -> Tensor:
+        return self.whole.flux(u, axis) - self.known.flux(u, axis)
+
+    def wave_speed(self, u: Tensor, axis: int) -> float:
+        return 0.0
+
+    def source(self, u: Tensor, x: tuple[Tensor, ...], t: Tensor) -> Tensor | float:
+        return self.whole.source(u, x, t) - self.known.source(u, x, t)
 
 
 def _first_means(record: SensorRecord) -> np.ndarray:

@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from scipy.interpolate import make_interp_spline
 
-from closure.errors import require
+from closure.errors import InputError, require
 from closure.flows.equations.euler import TENSOR, Euler
-from closure.flows.problems.balance_law import BalanceLawProblem, checked_once
+from closure.flows.problems.balance_law import BalanceLawProblem, Fields, checked_once
 from closure.generation.problem import Settings
 from closure.numerics.stencils import sampling_matrix
 from closure.observations.conditioning import condition
 from closure.observations.interpolants import Spline
 from closure.observations.records import Observations
-from closure.store.layout import Failure, Layout, Run
+from closure.store.layout import Layout, Run
 
 _EDGES = {
     "boundary_pressure_x": ("time", "side", "tensor", "y"),
@@ -46,40 +46,16 @@ class PlanarFlow(BalanceLawProblem):
         else:
             return layout
         labels = {"side": np.array(["lower", "upper"]), "tensor": np.array(TENSOR)}
-        return replace(
-            layout,
-            coordinates={**layout.coordinates, **labels},
-            variables={**layout.variables, **added},
-        )
+        return layout | Layout(labels, added)
 
-    def true_pressure(self, state: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """(time, tensor, x, y), given the true state at `times`."""
-        require(isinstance(self.truth, Euler), "problem.truth must be the Euler equations.")
-        assert isinstance(self.truth, Euler)
+    def true_pressure(
+        self, state: np.ndarray, times: np.ndarray, axes: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """(time, tensor, x, y), given the true `state` at these `times` and `axes`."""
+        if not isinstance(self.truth, Euler):
+            raise InputError("problem.truth must be the Euler equations.")
         pressure = self.truth.pressure(torch.tensor(state[:, 0])).numpy()
         return np.stack([pressure, np.zeros_like(pressure), pressure], axis=1)
-
-    def simulate(
-        self, frames: np.ndarray, sensors: Sequence[np.ndarray], settings: Settings
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        readings, variables = super().simulate(frames, sensors, settings)
-        pressure = self.true_pressure(variables["reference_state"], self.stored_times(settings))
-        return readings, {**variables, **self.pressure_variables(pressure)}
-
-    def pressure_variables(self, pressure: np.ndarray) -> dict[str, np.ndarray]:
-        """A true pressure (time, tensor, x, y), and what perfect sensors give of it."""
-        x_ends, y_ends = (sampling_matrix(a, np.array([a.lower, a.upper])) for a in self.grid())
-        return {
-            "reference_pressure": pressure,
-            "boundary_pressure_x": np.einsum("sx,tcxy->tscy", x_ends, pressure),
-            "boundary_pressure_y": np.einsum("sy,tcxy->tscx", y_ends, pressure),
-        }
-
-    def pressure_at_sensors(
-        self, frames: np.ndarray, sensors: Sequence[np.ndarray], state: np.ndarray
-    ) -> np.ndarray:
-        """The true (frame, tensor, *sensors), given the true `state` there."""
-        return self.true_pressure(state, frames)
 
     def _observe(
         self,
@@ -93,21 +69,25 @@ class PlanarFlow(BalanceLawProblem):
             return state
         ends = np.reshape(self.domain, (2, 2))
         on_edge = (state.positions[:, :, None] == ends).any((1, 2))
-        true = self.pressure_at_sensors(frames, sensors, exact).reshape(len(frames), 3, -1)
+        true = self.true_pressure(exact, frames, sensors).reshape(len(frames), 3, -1)
         pressure = np.full(true.shape, np.nan)
         pressure[..., on_edge] = self.sensors.corrupt(true[..., on_edge], rng)
         values = np.concatenate([state.values, pressure], axis=1)
         return replace(state, names=(*state.names, *TENSOR), values=values)
 
-    def _recover(self, observations: Observations, settings: Settings) -> Run:
-        run = super()._recover(observations, settings)
-        if isinstance(run, Failure):
-            return run
-        return {**run, **self._measured_edges(observations, settings)}
+    def _recover(self, observations: Observations, known: Fields, settings: Settings) -> Run:
+        grid, times = self.grid(), self.stored_times(settings)
+        if known:
+            true = self.true_pressure(known["reference_state"], times, [a.points for a in grid])
+            x_ends, y_ends = (sampling_matrix(a, np.array([a.lower, a.upper])) for a in grid)
+            # What perfect sensors give. Any others' readings take its place.
+            known["boundary_pressure_x"] = np.einsum("sx,tcxy->tscy", x_ends, true)
+            known["boundary_pressure_y"] = np.einsum("sy,tcxy->tscx", y_ends, true)
+            known["reference_pressure"] = true
+        known |= self._measured_edges(observations, settings)
+        return super()._recover(observations, known, settings)
 
-    def _measured_edges(
-        self, observations: Observations, settings: Settings
-    ) -> dict[str, np.ndarray]:
+    def _measured_edges(self, observations: Observations, settings: Settings) -> Fields:
         """The edge pressures in `observations`, if any, on the store's times and points."""
         if not set(TENSOR) & set(observations.names):
             return {}

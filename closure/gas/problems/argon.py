@@ -1,7 +1,7 @@
 """Simulated shock tubes and other flows of argon, read by sensors that count molecules."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from closure.gas.kinetic.dsmc import solve_dsmc
 from closure.gas.kinetic.flows import FlowKind, random_flow
 from closure.gas.problems.sensors import GasSensors
 from closure.gas.recovery.readings import OBSERVED, gas_readings
-from closure.generation.moments.variables import FIELD
+from closure.generation.moments.variables import REFERENCES
 from closure.generation.problem import Settings
 from closure.observations.records import Observations
 from closure.observations.sensors import MIN_FRAMES, MIN_SENSORS
@@ -22,11 +22,7 @@ from closure.store.layout import Failure, Layout, Run
 # With fewer particles in a reading, the thin side of a tube has empty cells.
 _FEWEST_SEEN = 50
 _NUDGING_SECONDS = 1.5
-_TRUTH = {
-    "reference_moments": FIELD,
-    "reference_moment_gradients": FIELD,
-    "reference_error": ("time", "moment"),
-}
+_TRUTH = {**REFERENCES, "reference_error": ("time", "moment")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,13 +73,8 @@ class ArgonFlows(GasSensors):
             settings.observations is None,
             "problem=argon simulates its own readings. For a file, use problem=gas_sensors.",
         )
-        layout = self._layout(self._times, self.cells, OBSERVED)
-        return replace(
-            layout,
-            variables={**layout.variables, **_TRUTH},
-            texts=(*layout.texts, "flow"),
-            gaps=(*layout.gaps, *_TRUTH),
-        )
+        truth = Layout(variables=_TRUTH, texts=("flow",), gaps=(*_TRUTH,))
+        return self._layout(self._times, self.cells, OBSERVED) | truth
 
     def eager_seconds(self, settings: Settings, samples: int) -> float:
         return super().eager_seconds(settings, samples) + samples * _NUDGING_SECONDS

@@ -1,11 +1,11 @@
 """Hermite moments of a BGK gas, from sensors of its density, velocity and temperature."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 
-from closure.errors import require, require_at_least, require_positive
+from closure.errors import require, require_at_least, require_positive, require_within
 from closure.gas.equations.bgk import HermiteHierarchy
 from closure.gas.kinetic.bgk import STEP_PER_TAU, random_flow, solve_bgk
 from closure.gas.kinetic.periodic_gas import PeriodicMoments
@@ -55,7 +55,7 @@ class RelaxingGas(MomentProblem):
         super().__post_init__()
         require_positive(tau=self.tau)
         require_at_least(1, modes=self.modes)
-        require(3 <= self.order <= MAX_ORDER, f"order is {self.order}; choose it in 3…{MAX_ORDER}.")
+        require_within(3, MAX_ORDER, order=self.order)
         require(
             0 < self.amplitude <= MAX_AMPLITUDE,
             f"amplitude is {self.amplitude}; choose it in (0, {MAX_AMPLITUDE}] for a smooth flow.",
@@ -72,9 +72,14 @@ class RelaxingGas(MomentProblem):
 
     def layout(self, settings: Settings) -> Layout:
         if settings.observations is None:
-            self._require_affordable_truth()
-        layout = super().layout(settings)
-        return replace(layout, attributes={**layout.attributes, "tau": self.tau})
+            period, taus = np.ptp(self._period), MAX_TRUTH_STEPS * STEP_PER_TAU
+            require(
+                self.end_time <= min(MAX_DURATION * period, taus * self.tau),
+                f"end_time is {self.end_time:g}; the kinetic solver reaches {MAX_DURATION} periods "
+                f"of x and {taus:,.0f} tau. Lower it, or raise problem.tau.",
+            )
+            self._require_window(period, self.modes)
+        return super().layout(settings) | Layout(attributes={"tau": self.tau})
 
     def truth(
         self, hierarchy: Hierarchy, times: np.ndarray, settings: Settings, rng: np.random.Generator
@@ -98,16 +103,3 @@ class RelaxingGas(MomentProblem):
     @property
     def _period(self) -> tuple[float, float]:
         return self.domain if self.periodic else (0.0, 1.0)
-
-    def _require_affordable_truth(self) -> None:
-        period = np.ptp(self._period)
-        require(
-            self.end_time <= min(MAX_DURATION * period, MAX_TRUTH_STEPS * STEP_PER_TAU * self.tau),
-            f"end_time is {self.end_time:g}; the kinetic solver reaches {MAX_DURATION} periods of "
-            f"x and {MAX_TRUTH_STEPS * STEP_PER_TAU:,.0f} tau. Lower it, or raise problem.tau.",
-        )
-        require(
-            2 * self.modes < self.sensors.count * period / self.axis.length,
-            f"{self.sensors.count} sensors cannot resolve {self.modes} modes. Raise "
-            "problem.sensors.count, or lower problem.modes.",
-        )

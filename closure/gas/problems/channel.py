@@ -61,7 +61,13 @@ class Channel(MomentProblem):
     def layout(self, settings: Settings) -> Layout:
         measured = settings.observations
         if measured is None:
-            self._require_affordable_truth()
+            self._require_window(1)
+            velocities = math.prod(axis.cells for axis in self.flow.velocity_grid())
+            require(
+                velocities * (steps := self.flow.steps(self.end_time)) <= MAX_WORK,
+                f"The Boltzmann solver would need {velocities:,} velocities and {steps:,} steps. "
+                "Bring the two problem.flow.spread closer, or lower its kernel or the end_time.",
+            )
         elif "p22" in self.hierarchy(settings, settings.rng(0)).names:
             require(
                 "p22" in measured.names,
@@ -84,17 +90,3 @@ class Channel(MomentProblem):
             console.print(f"The true p12 is 0. Its mean absolute error at the end is {error:.1e}.")
             numbers["p12_final_absolute_error"] = error
         return numbers
-
-    def _require_affordable_truth(self) -> None:
-        require(
-            not self.periodic or self.axis.length == 1,
-            f"The channel has period 1, but domain is {list(self.domain)}. Make its length 1, or "
-            "pass problem.periodic=false.",
-        )
-        velocities = math.prod(axis.cells for axis in self.flow.velocity_grid())
-        steps = self.flow.steps(self.end_time)
-        require(
-            velocities * steps <= MAX_WORK,
-            f"The Boltzmann solver would need {velocities:,} velocities and {steps:,} steps. Bring "
-            "the two problem.flow.spread closer, or lower problem.end_time or problem.flow.kernel.",
-        )

@@ -19,7 +19,7 @@ from closure.gas.recovery.by_closure import SPREADS, recover_by_closure
 from closure.gas.recovery.by_conservation import complete_record, recover_by_conservation
 from closure.gas.recovery.readings import OBSERVED, gas_readings, typical_state
 from closure.gas.recovery.recovered import RecoveredGas
-from closure.generation.moments.variables import FIELD
+from closure.generation.moments.variables import FIELD, READINGS, moment_layout, padded
 from closure.generation.problem import Problem, Settings
 from closure.models.loading import load_closure
 from closure.numerics.grid import Axis
@@ -29,19 +29,10 @@ from closure.observations.sensors import MIN_SENSORS
 from closure.store.layout import Layout, Run
 from closure.store.limits import require_memory
 
-_READINGS = ("time", "observed", "sensor")
 _VARIABLES = {
-    "moments": FIELD,
-    "moment_gradients": FIELD,
     "moment_spread": FIELD,
-    "moment_error": ("time", "moment"),
-    "moment_gradient_error": ("time", "moment"),
-    "noise_level": ("moment",),
-    "held_out_error": ("observed",),
-    "interpolation_error": ("observed",),
-    "readings": _READINGS,
-    "reading_noise": _READINGS,
-    "sensor_x": ("sensor",),
+    "readings": READINGS,
+    "reading_noise": READINGS,
     "anchored": ("time",),
 }
 _WITH_GAPS = ("readings", "reading_noise", "sensor_x", "held_out_error", "interpolation_error")
@@ -111,7 +102,8 @@ class GasSensors(Problem):
         typical_state(readings, self.axis, self.gas)
         size = _BYTES_PER_READING * readings.values.size
         require_memory(size, "The readings and their filters", "Keep fewer frames or sensors.")
-        return self._layout(frames, self._slots(readings, settings), _measured(readings))
+        slots = settings.slots(len(readings.positions), _SLOTS)
+        return self._layout(frames, slots, _measured(readings))
 
     def _model(self) -> GasModel:
         model = load_closure(self.closure)
@@ -122,35 +114,22 @@ class GasSensors(Problem):
         )
         return model
 
-    def _slots(self, readings: Checked, settings: Settings) -> int:
-        count = len(readings.positions)
-        return count if settings.shot is None else -(-count // _SLOTS) * _SLOTS
-
     def _layout(self, frames: np.ndarray, slots: int, measured: tuple[str, ...]) -> Layout:
         if self.fit or measured != OBSERVED:
             self._model()
-        coordinates = {
-            "time": frames[evenly_chosen(len(frames), self.stored_frames)],
-            "moment": np.arange(len(MOMENT_NAMES)),
-            "x": self.axis.points,
-            "observed": np.arange(len(OBSERVED)),
-            "sensor": np.arange(slots),
+        own = Layout(
             # Shots that rest on a closure cannot share a store with those that do not.
-            "measured": np.isin(OBSERVED, measured).astype(int),
-        }
-        attributes = {
-            "equation": "gas",
-            "gas": {name: value for name, value in vars(self.gas).items() if name != "gamma"},
-            "closure": "" if measured == OBSERVED else self.closure,
-            "domain": [list(self.domain)],
-            "periodic": self.periodic,
-            "moment_names": list(MOMENT_NAMES),
-            "observed_moments": len(OBSERVED),
-        }
-        fitted = {name + suffix: () for name in self.fit for suffix in ("", "_error")}
-        return Layout(
-            coordinates, _VARIABLES | fitted, attributes, ("recovery", "notes"), _WITH_GAPS
+            {"measured": np.isin(OBSERVED, measured).astype(int)},
+            _VARIABLES | {name + suffix: () for name in self.fit for suffix in ("", "_error")},
+            {
+                "equation": "gas",
+                "gas": {name: value for name, value in vars(self.gas).items() if name != "gamma"},
+                "closure": "" if measured == OBSERVED else self.closure,
+            },
+            gaps=_WITH_GAPS,
         )
+        most, observed = self.stored_frames, len(OBSERVED)
+        return moment_layout(self.axis, frames, most, MOMENT_NAMES, observed, slots) | own
 
     def eager_seconds(self, settings: Settings, samples: int) -> float:
         read = settings.observations
@@ -195,11 +174,7 @@ class GasSensors(Problem):
         noise = np.ma.masked_array(found.noise[kept], np.isnan(read))
         tests = {test.name: (test.error, test.interpolation) for test in found.held_out}
         held_out, interpolation = np.transpose([tests.get(n, (np.nan,) * 2) for n in OBSERVED])
-
-        def padded(array: np.ndarray) -> np.ndarray:
-            room = self._slots(readings, settings) - array.shape[-1]
-            return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, room)], constant_values=np.nan)
-
+        slots = settings.slots(len(readings.positions), _SLOTS)
         return {
             "moments": values[:, :5],
             "moment_gradients": values[:, 5:],
@@ -209,9 +184,9 @@ class GasSensors(Problem):
             "noise_level": np.append(noise.mean((0, 2)).filled(0), [0, 0]),
             "held_out_error": held_out,
             "interpolation_error": interpolation,
-            "readings": padded(read),
-            "reading_noise": padded(noise.filled(np.nan)),
-            "sensor_x": padded(readings.positions[:, 0]),
+            "readings": padded(read, slots, np.nan),
+            "reading_noise": padded(noise.filled(np.nan), slots, np.nan),
+            "sensor_x": padded(readings.positions[:, 0], slots, np.nan),
             "anchored": 1.0 * found.anchored[kept],
             **{name: estimate.value for name, estimate in found.parameters.items()},
             **{f"{name}_error": estimate.error for name, estimate in found.parameters.items()},

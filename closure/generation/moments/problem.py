@@ -1,6 +1,5 @@
 """Experiments that recover a hierarchy of moments, from a synthetic truth or from a sensor file."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,29 +11,35 @@ import torch
 import xarray as xr
 from rich.console import Console
 
+from closure.assimilation.channels import FEWEST_SENSORS
 from closure.assimilation.recovered import Options, RecoveredMoments, evenly_chosen, spreading
 from closure.assimilation.recovery import choose, recover_moments
-from closure.errors import require, require_at_least, require_positive
-from closure.generation.moments.variables import FIELD, TEXTS, VARIABLES, stored
-from closure.generation.problem import Problem, Settings
+from closure.errors import require, require_at_least, require_positive, require_within
+from closure.generation.moments.variables import READINGS, REFERENCES, moment_layout, padded
+from closure.generation.problem import Problem, Settings, step_seconds
 from closure.numerics.grid import MIN_CELLS, Axis
 from closure.numerics.hierarchy import Hierarchy
 from closure.numerics.solver import check_cfl
-from closure.observations.checked import MAX_SENSORS, Checked, checked, working_sensors
+from closure.observations.checked import MAX_SENSORS, checked, working_sensors
 from closure.observations.instrument import Instrument
 from closure.observations.records import Observations
 from closure.observations.sensors import Sensors
-from closure.store.layout import Layout, Run
+from closure.store.layout import Failure, Layout, Run
 from closure.store.limits import require_memory
 
-MAX_STEPS = 10**6
-# The cost of one eager step of the nudged system: a fixed part, and a part per value.
-_STEP_SECONDS = 3e-3
-_VALUE_SECONDS = 1e-6
-# About how many ordinates the nudged hierarchy has, each at a fifth of that cost.
+# About how many ordinates the nudged hierarchy has, each at a fifth of a value's cost.
 _NUDGED_VALUES = 10
+# A step of a nudged system costs this many plain ones.
+_NUDGING_COST = 2
 # Synthetic readings of this many frames show which recovery the whole record will get.
 _TRIAL_FRAMES = 601
+_VARIABLES = {
+    **dict.fromkeys(("sensor_readings", "sensor_gain", "sensor_offset"), ("moment", "sensor")),
+    "inconsistency": ("moment",),
+    "misfit": (),
+    "observed_moments": ("time", "observed", "x"),
+    "residuals": READINGS,
+}
 
 
 class Truth(Protocol):
@@ -59,6 +64,9 @@ class MomentProblem(Problem):
     """
 
     equation: ClassVar[str]
+    # Radiation has keys for these: the units of the readings' time, and how its sensors blur.
+    light_speed = 1.0
+    sensor_width = sensor_lag = 0.0
 
     domain: tuple[float, float] = (0.0, 1.0)
     periodic: bool = True
@@ -75,12 +83,10 @@ class MomentProblem(Problem):
         require_positive(end_time=self.end_time)
         require_at_least(0, mu=self.mu)
         require_at_least(2, stored_frames=self.stored_frames)
-        require_at_least(MIN_CELLS, cells=self.axis.cells, stored_points=self._stored_cells)
+        points = self.cells if self.stored_points is None else self.stored_points
+        require_at_least(MIN_CELLS, cells=self.axis.cells, stored_points=points)
+        require_within(FEWEST_SENSORS, MAX_SENSORS, **{"sensors.count": self.sensors.count})
         check_cfl(self.cfl)
-        require(
-            self.sensors.count <= MAX_SENSORS,
-            f"sensors.count is {self.sensors.count}; it must be at most {MAX_SENSORS}.",
-        )
 
     @abstractmethod
     def hierarchy(self, settings: Settings, rng: np.random.Generator) -> Hierarchy:
@@ -109,14 +115,9 @@ class MomentProblem(Problem):
         return run.medium
 
     @property
-    def time_scale(self) -> float:
-        """The equations' time in one unit of the readings' time."""
-        return 1.0
-
-    @property
     def instrument(self) -> Instrument:
         """How the sensors blur the moments, in the readings' units."""
-        return Instrument()
+        return Instrument(self.sensor_width, self.sensor_lag)
 
     @property
     def walled(self) -> bool:
@@ -132,179 +133,132 @@ class MomentProblem(Problem):
         return Axis(*self.domain, self.cells, self.periodic)
 
     @property
-    def _stored_cells(self) -> int:
-        return self.cells if self.stored_points is None else self.stored_points
+    def _stored_axis(self) -> Axis:
+        return replace(self.axis, cells=self.stored_points or self.cells)
 
-    @property
-    def _stored_x(self) -> np.ndarray:
-        return Axis(*self.domain, self._stored_cells, self.periodic).points
+    def _require_window(self, period: float, modes: int = 0, key: str = "modes") -> None:
+        """Refuse a domain or sensors that do not suit a truth of this `period`."""
+        require(
+            not self.periodic or self.axis.length == period,
+            f"The flow has period {period:g}, but domain is {list(self.domain)}. Give it that "
+            "length, or pass problem.periodic=false.",
+        )
+        require(
+            2 * modes < self.sensors.count * period / self.axis.length,
+            f"{self.sensors.count} sensors cannot resolve {modes} modes. Raise "
+            f"problem.sensors.count above two per wavelength, or lower problem.{key}.",
+        )
 
-    def _sensor_positions(self, settings: Settings) -> np.ndarray:
-        """One layout serves all runs, so that they can be nudged together."""
-        return self.sensors.place(self.axis, np.random.default_rng([settings.seed, 0, 1]))
-
-    def _outline(self, settings: Settings) -> Checked:
-        """The readings as far as they are known beforehand: measured, or a short stand-in."""
-        if (readings := self.measurements(settings)) is None:
-            hierarchy, rng = self.hierarchy(settings, settings.rng(0)), settings.rng(0)
-            frames = np.linspace(0, self.end_time, min(self.sensors.frames, _TRIAL_FRAMES))
-            constant = np.ones((len(frames), len(hierarchy.names), self.sensors.count))
-            readings = self._observe(
-                constant, hierarchy, frames, self._sensor_positions(settings), rng
-            )
-        return checked(readings, (self.axis,), trusted=True)
-
-    def _frames_and_sensors(self, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-        """The frames are in the readings' own time."""
-        if self.measurements(settings) is None:
-            frames = np.linspace(0, self.end_time, self.sensors.frames)
-            return frames, self._sensor_positions(settings)
-        readings = self._outline(settings)
-        return readings.times, readings.positions[working_sensors(readings.values).any(0), 0]
+    def _rig(self, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+        """The frames, in the readings' own time, and the positions of the working sensors."""
+        if measured := self.measurements(settings):
+            own = checked(measured, (self.axis,), trusted=True)
+            return own.times, own.positions[working_sensors(own.values).any(0), 0]
+        # One layout serves all runs, so that they can be nudged together.
+        sensors = self.sensors.place(self.axis, np.random.default_rng([settings.seed, 0, 1]))
+        return np.linspace(0, self.end_time, self.sensors.frames), sensors
 
     def _likely_recovery(self, settings: Settings) -> str:
         """Which recovery will run, as far as is known beforehand. Refuses one that cannot."""
-        readings, method = self._outline(settings), settings.method
-        options = Options(
-            self.axis,
-            readings.times,
-            readings.positions[:, 0],
-            method.recovery,
-            self.instrument,
-            as_published=method.name == "paper",
-        )
-        return choose(self.hierarchy(settings, settings.rng(0)), readings, options)[0]
+        hierarchy, method = self.hierarchy(settings, settings.rng(0)), settings.method
+        if (readings := self.measurements(settings)) is None:
+            frames, sensors = self._rig(settings)
+            frames = frames[:_TRIAL_FRAMES]
+            constant = np.ones((len(frames), len(hierarchy.names), len(sensors)))
+            readings = self._observe(constant, hierarchy, frames, sensors, settings.rng(0))
+        own, paper = checked(readings, (self.axis,), trusted=True), method.name == "paper"
+        options = Options(self.axis, own.times, self.axis.points, method.recovery, self.instrument)
+        return choose(hierarchy, own, replace(options, as_published=paper))[0]
 
-    def _nudged_axis(self, sensors: np.ndarray) -> Axis:
-        return replace(self.axis, cells=max(self.cells, len(sensors)))
-
-    def _steps(self, frames: np.ndarray, sensors: np.ndarray) -> float:
-        rate = 1 / (self.cfl * self._nudged_axis(sensors).spacing) + self.mu
-        return float(np.ptp(frames)) * self.time_scale * rate
-
-    def _require_memory(self, moments: int, settings: Settings) -> None:
-        """From the counts alone, so that nothing of their size is allocated first."""
-        frames, sensors = self.sensors.frames, self.sensors.count
-        if measured := self.measurements(settings):
-            frames, _, sensors = measured.values.shape
-        points = min(frames, self.stored_frames) * self._stored_cells
-        values = 4 * settings.batch_size * moments * (frames * sensors + points)
-        require_memory(
-            8 * (values + 6 * max(self.cells, sensors) ** 2),
-            "The readings and the grid",
-            "Use fewer frames, sensors, cells or stored points, or lower batch_size.",
-        )
-
-    def layout(self, settings: Settings) -> Layout:
-        hierarchy = self.hierarchy(settings, settings.rng(0))
-        self._require_memory(len(hierarchy.names), settings)
-        frames, sensors = self._frames_and_sensors(settings)
-        nudges = self._likely_recovery(settings) != "smoother"
-        require(
-            self._steps(frames, sensors) <= MAX_STEPS or not nudges,
-            f"A run of length {np.ptp(frames):g} needs over {MAX_STEPS:,} steps. Lower "
-            "problem.cells or problem.mu, or shorten it; t and x are in units where speeds are 1.",
-        )
-        if nudges:
-            spreading(self.axis, sensors, sensors[:1], settings.method.interpolant)
-        coefficients = self.coefficients(hierarchy, self._stored_x)
-        variables = VARIABLES | {name: ("x",) * value.ndim for name, value in coefficients.items()}
-        if self.measurements(settings) is None:
-            variables |= {"reference_moments": FIELD, "reference_moment_gradients": FIELD}
-        coordinates = {
-            "time": frames[evenly_chosen(len(frames), self.stored_frames)],
-            "moment": np.arange(len(hierarchy.names)),
-            "x": self._stored_x,
-            "observed": np.arange(hierarchy.observed),
-            "sensor": np.arange(self._slots(settings, sensors)),
-        }
-        attributes = {
-            "equation": self.equation,
-            "domain": [list(self.domain)],
-            "periodic": self.periodic,
-            "moment_names": list(hierarchy.names),
-            "observed_moments": hierarchy.observed,
-        }
-        return Layout(coordinates, variables, attributes, TEXTS)
-
-    def _slots(self, settings: Settings, sensors: np.ndarray) -> int:
-        """A store of many shots has room for as many sensors as a later one may bring."""
-        room = self.cells * math.ceil(len(sensors) / self.cells)
-        return len(sensors) if settings.shot is None else room
-
-    def eager_seconds(self, settings: Settings, samples: int) -> float:
-        measured, outline = self.measurements(settings), self._outline(settings)
-        steps = self._steps(outline.times, outline.positions)
-        recovery = self._likely_recovery(settings)
-        steps *= recovery != "smoother"
+    def _nudging_seconds(self, settings: Settings, samples: int) -> float:
+        """The rough time of the nudged systems, if there are any. Refuses what cannot be run."""
+        if (recovery := self._likely_recovery(settings)) == "smoother":
+            return 0.0
+        frames, sensors = self._rig(settings)
+        spreading(self.axis, sensors, sensors[:1], settings.method.interpolant)
+        rate = max(self.cells, len(sensors)) / (self.cfl * self.axis.length) + self.mu
         observed = self.hierarchy(settings, settings.rng(0)).observed
         values = samples * self.cells * (observed if recovery == "cascade" else _NUDGED_VALUES)
         batches = -(-samples // self.default_batch_size)
-        truth = 0.0 if measured else samples * self.truth_seconds()
-        return truth + steps * (batches * _STEP_SECONDS + values * _VALUE_SECONDS)
+        remedy = "Lower problem.cells or problem.mu, or shorten it. In t and x, speeds must be 1."
+        seconds = step_seconds(np.ptp(frames) * self.light_speed * rate, remedy, values / batches)
+        return float(_NUDGING_COST * batches * seconds)
+
+    def eager_seconds(self, settings: Settings, samples: int) -> float:
+        truth = 0.0 if self.measurements(settings) else samples * self.truth_seconds()
+        return truth + self._nudging_seconds(settings, samples)
+
+    def layout(self, settings: Settings) -> Layout:
+        hierarchy, measured = self.hierarchy(settings, settings.rng(0)), self.measurements(settings)
+        axis, names, rig = self._stored_axis, hierarchy.names, self.sensors
+        # From the counts alone, so that nothing of their size is allocated first.
+        count, row = measured.values.shape[::2] if measured else (rig.frames, rig.count)
+        values = count * row + min(count, self.stored_frames) * axis.cells
+        require_memory(
+            8 * (4 * settings.batch_size * len(names) * values + 6 * max(self.cells, row) ** 2),
+            "The readings and the grid",
+            "Use fewer frames, sensors, cells or stored points, or lower batch_size.",
+        )
+        self._nudging_seconds(settings, 1)
+        frames, sensors = self._rig(settings)
+        slots = settings.slots(len(sensors), self.cells)
+        known = self.coefficients(hierarchy, axis.points)
+        variables = _VARIABLES | {name: ("x",) * value.ndim for name, value in known.items()}
+        variables |= {} if measured else REFERENCES
+        layout = moment_layout(axis, frames, self.stored_frames, names, hierarchy.observed, slots)
+        return layout | Layout(variables=variables, attributes={"equation": self.equation})
 
     def run(self, samples: Sequence[int], settings: Settings) -> list[Run]:
-        frames, sensors = self._frames_and_sensors(settings)
-        kept, points = evenly_chosen(len(frames), self.stored_frames), self._stored_x
-        measured, axis = self.measurements(settings), self._nudged_axis(sensors)
-        cold = settings.method.start == "cold"
+        (frames, sensors), points = self._rig(settings), self._stored_axis.points
+        axis = replace(self.axis, cells=max(self.cells, len(sensors)))
+        measured, method = self.measurements(settings), settings.method
         hierarchies = [self.hierarchy(settings, settings.rng(sample)) for sample in samples]
-        readings, known = [], []
-        for sample, hierarchy in zip(samples, hierarchies, strict=True):
-            variables = self.coefficients(hierarchy, points)
-            if measured is None:
-                rng = settings.rng(sample)
-                exact, reference = self._sensed(hierarchy, frames, sensors, settings, rng)
-                variables |= reference
-                readings.append(self._observe(exact, hierarchy, frames, sensors, rng))
-            known.append(variables)
+        sensed = [
+            (measured, {}) if measured else self._simulate(own, settings, settings.rng(sample))
+            for sample, own in zip(samples, hierarchies, strict=True)
+        ]
+        guess = self.cold_start(axis.points)
+        guess = np.pad(guess, ((0, hierarchies[0].observed - len(guess)), (0, 0)))
         recovered = recover_moments(
             hierarchies,
-            [measured] * len(samples) if measured else readings,
+            [readings for readings, _ in sensed],
             axis,
-            frames[kept],
+            frames[evenly_chosen(len(frames), self.stored_frames)],
             points,
-            light_speed=self.time_scale,
-            sensor_width=self.instrument.width,
-            sensor_lag=self.instrument.lag,
-            recovery=settings.method.recovery,
-            trusted=measured is None,
-            as_published=settings.method.name == "paper",
-            interpolant=settings.method.interpolant,
+            light_speed=self.light_speed,
+            sensor_width=self.sensor_width,
+            sensor_lag=self.sensor_lag,
+            recovery=method.recovery,
+            trusted=not measured,
+            as_published=method.name == "paper",
+            interpolant=method.interpolant,
             mu=self.mu,
-            initial=self._initial(hierarchies[0], axis) if cold else None,
+            initial=guess if method.start == "cold" else None,
             cfl=self.cfl,
             compiled=settings.compiled,
             pad_to=settings.batch_size if settings.compiled else 1,
             device=settings.device,
         )
+        slots = settings.slots(len(sensors), self.cells)
         return [
-            stored(run, self._slots(settings, sensors), variables | self.estimates(run, points))
-            for run, variables in zip(recovered, known, strict=True)
+            _stored(run, slots, true | self.coefficients(own, points) | self.estimates(run, points))
+            for run, own, (_, true) in zip(recovered, hierarchies, sensed, strict=True)
         ]
 
-    def _sensed(
-        self,
-        hierarchy: Hierarchy,
-        frames: np.ndarray,
-        sensors: np.ndarray,
-        settings: Settings,
-        rng: np.random.Generator,
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """What the sensors read of one run's truth before any noise, and that truth as stored."""
-        instants, points = self.instrument.instants(frames), self._stored_x
-        truth = self.truth(hierarchy, instants * self.time_scale, settings, rng)
+    def _simulate(
+        self, hierarchy: Hierarchy, settings: Settings, rng: np.random.Generator
+    ) -> tuple[Observations, dict[str, np.ndarray]]:
+        """What the sensors read of one run's truth, and that truth as it is stored."""
+        (frames, sensors), points = self._rig(settings), self._stored_axis.points
+        instants = self.instrument.instants(frames)
+        truth = self.truth(hierarchy, instants * self.light_speed, settings, rng)
         kept = np.searchsorted(instants, frames[evenly_chosen(len(frames), self.stored_frames)])
         axis = self.axis if self.walled or self.periodic else None
         means = self.instrument.averaged(lambda x: torch.tensor(truth.moments(x)), sensors, axis)
-        return self.instrument.delayed(lambda _: means, frames).numpy(), {
-            "reference_moments": truth.moments(points)[kept],
-            "reference_moment_gradients": truth.gradients(points)[kept],
-        }
-
-    def _initial(self, hierarchy: Hierarchy, axis: Axis) -> np.ndarray:
-        guess = self.cold_start(axis.points)
-        return np.pad(guess, ((0, hierarchy.observed - len(guess)), (0, 0)))
+        exact = self.instrument.delayed(lambda _: means, frames).numpy()
+        fields = truth.moments(points)[kept], truth.gradients(points)[kept]
+        readings = self._observe(exact, hierarchy, frames, sensors, rng)
+        return readings, dict(zip(REFERENCES, fields, strict=True))
 
     def _observe(
         self,
@@ -323,3 +277,31 @@ class MomentProblem(Problem):
         from closure.generation.moments.report import report_moments
 
         return report_moments(store, folder, console)
+
+
+def _stored(run: RecoveredMoments, slots: int, others: dict[str, np.ndarray]) -> Run:
+    """The variables and texts of `run`, with its sensors in the first of `slots`."""
+    if not np.isfinite(run.values).all():
+        return Failure("the nudged system diverged; lower problem.cfl or change the interpolant")
+    sensors = run.sensors
+    assert sensors is not None
+    return {
+        "moments": run.values,
+        "moment_gradients": run.gradients,
+        "moment_error": run.value_error,
+        "moment_gradient_error": run.gradient_error,
+        "noise_level": run.noise,
+        "inconsistency": np.median(run.inconsistency, axis=0),
+        "misfit": np.array(run.misfit),
+        "observed_moments": run.observed,
+        "held_out_error": sensors.held_out_error,
+        "interpolation_error": sensors.interpolation_error,
+        "sensor_x": padded(sensors.x, slots, 0),
+        "sensor_readings": padded(sensors.readings, slots, 0),
+        "sensor_gain": padded(sensors.gain, slots, 1),
+        "sensor_offset": padded(sensors.offset, slots, 0),
+        "residuals": padded(sensors.residuals, slots, 0),
+        "recovery": run.recovery,
+        "notes": "\n".join(run.notes),
+        **others,
+    }

@@ -3,20 +3,21 @@
 import copy
 import pkgutil
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial, update_wrapper
+from itertools import compress
 from pathlib import Path
 from typing import ClassVar, Literal, Self
 
 import numpy as np
 
 from closure.assimilation.recovered import RecoveredMoments
-from closure.errors import InputError, require, require_at_least, require_positive
-from closure.generation.moments.problem import MAX_STEPS, MomentProblem
-from closure.generation.problem import Settings
+from closure.errors import InputError, require, require_at_least, require_positive, require_within
+from closure.generation.moments.problem import MomentProblem
+from closure.generation.problem import Settings, step_seconds
 from closure.numerics.hierarchy import Hierarchy
 from closure.observations.checked import readings_of, working_sensors
-from closure.observations.instrument import Instrument
 from closure.observations.readers import load_profile, load_source
 from closure.observations.records import Observations
 from closure.observations.sensors import MIN_SENSORS
@@ -34,7 +35,6 @@ from closure.store.layout import Layout
 
 _SIGMAS = ("sigma_s", "sigma_a")
 MAX_ORDER = 13
-PAPER_ORDINATES = 15
 # The longest wave on a bounded domain, in its lengths: a mirror doubles it, and a window more.
 _LONGEST_BOUNDED = 4.0
 
@@ -63,16 +63,12 @@ class Transfer(MomentProblem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(1 <= self.order <= MAX_ORDER, f"order is {self.order}; choose it in 1…{MAX_ORDER}.")
+        require_within(1, MAX_ORDER, order=self.order)
         require(
             self.instrument.width < self.axis.length,
             f"sensor_width is {self.sensor_width:g}, which exceeds the domain. Give it in the "
             "units of x.",
         )
-
-    @property
-    def instrument(self) -> Instrument:
-        return Instrument(self.sensor_width, self.sensor_lag)
 
     def quantities(self) -> tuple[str, ...]:
         return tuple(f"m{k}" for k in range(self.order + 2))
@@ -88,40 +84,22 @@ class Transfer(MomentProblem):
             given[name] = np.array(value, float) if at is None else coefficient_at(value, at)
         return given | {f"{name}_error": np.zeros_like(value) for name, value in given.items()}
 
-    def _with_sigma(
-        self, sigma_s: Coefficient | Fit, sigma_a: Coefficient | Fit, settings: Settings
-    ) -> TransferHierarchy:
-        n = self.observed_order
-        if n is None:
-            measured = self.measurements(settings)
-            # All shots of a store have as many observed moments, whatever sensors each brings.
-            n = min(
-                _highest_inside(measured) if measured and not settings.shot else 1, self.order - 1
-            )
-        return TransferHierarchy(sigma_s, sigma_a, self.order, n)
-
-
-def _highest_inside(observations: Observations) -> int:
-    """The last of m1, m2, … to have a row of sensors, or 0."""
-    counts = working_sensors(observations.values).sum(-1)
-    inside = {
-        name
-        for name, n in zip(observations.names, counts, strict=True)
-        if n >= min(MIN_SENSORS, max(counts))
-    }
-    return next(k for k in range(len(inside) + 1) if f"m{k + 1}" not in inside)
-
-
-def method_ordinates(settings: Settings) -> int | None:
-    return PAPER_ORDINATES if settings.method.name == "paper" else None
+    def _observed_order(self, settings: Settings) -> int:
+        """By default that of the last of m1, m2, … to have a row of sensors, or 0."""
+        if self.observed_order is not None:
+            return self.observed_order
+        inside = ["m1"]
+        # All shots of a store have as many observed moments, whatever sensors each brings.
+        if (measured := self.measurements(settings)) and not settings.shot:
+            counts = working_sensors(measured.values).sum(-1)
+            inside = list(compress(measured.names, counts >= min(MIN_SENSORS, max(counts))))
+        return next((n for n in range(self.order - 1) if f"m{n + 1}" not in inside), self.order - 1)
 
 
 def require_affordable(rate: float, duration: float) -> None:
-    require(
-        rate * duration <= MAX_STEPS,
-        f"sigma_s + sigma_a reaches {rate:g}, which needs over {MAX_STEPS:,} steps. Lower them; "
-        "they are in inverse units of x. For a sensor file, check problem.light_speed too.",
-    )
+    """Refuse a medium whose collisions, at this `rate`, call for too many steps."""
+    cause = f"sigma_s + sigma_a reaches {rate:g}. Lower them; they are in inverse units of x."
+    step_seconds(rate * duration, f"{cause} For a sensor file, check problem.light_speed too.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,10 +140,6 @@ class OneMedium(Transfer):
         )
 
     @property
-    def time_scale(self) -> float:
-        return self.light_speed
-
-    @property
     def walled(self) -> bool:
         return bool(self.walls)
 
@@ -174,18 +148,18 @@ class OneMedium(Transfer):
 
     def measurements(self, settings: Settings) -> Observations | None:
         readings = settings.observations
-        if readings is None or not set(readings.names) & set(_SIGMAS):
+        if readings is None or all(moments := [name not in _SIGMAS for name in readings.names]):
             return readings
-        moments = [name not in _SIGMAS for name in readings.names]
-        names = tuple(name for name in readings.names if name not in _SIGMAS)
+        names = tuple(compress(readings.names, moments))
         return replace(readings, names=names, values=readings.values[:, moments])
 
     def hierarchy(self, settings: Settings, rng: np.random.Generator) -> TransferHierarchy:
         ends: dict[str, End] = {"inflow": self.inflow, "vacuum": 0.0, "reflecting": "reflecting"}
         lower, upper = (ends.get(wall, "open") for wall in self.walls or ("open", "open"))
-        sigma_s, sigma_a = (self._sigma(name, settings.observations) for name in _SIGMAS)
-        hierarchy = replace(
-            self._with_sigma(sigma_s, sigma_a, settings),
+        hierarchy = TransferHierarchy(
+            **{name: self._sigma(name, settings.observations) for name in _SIGMAS},
+            order=self.order,
+            observed_order=self._observed_order(settings),
             asymmetry=self.asymmetry,
             interfaces=tuple(self.interfaces),
             source=self._source,
@@ -197,104 +171,70 @@ class OneMedium(Transfer):
         if not self.shared_medium:
             return self
         each = (replace(settings, observations=shot) for shot in shots)
-        runs = (
-            (self.hierarchy(own, own.rng(0)), readings)
-            for own in each
-            if (readings := self.measurements(own))
-        )
+        runs = ((self.hierarchy(s, s.rng(0)), read) for s in each if (read := self.measurements(s)))
+        keys = {key: getattr(self, key) for key in ("light_speed", "sensor_width", "sensor_lag")}
         prepared = copy.copy(self)
-        vars(prepared)["_shared"] = SharedMedium.of(
-            runs,
-            self.axis,
-            light_speed=self.light_speed,
-            sensor_width=self.sensor_width,
-            sensor_lag=self.sensor_lag,
-            device=settings.device,
-        )
+        vars(prepared)["_shared"] = SharedMedium.of(runs, self.axis, device=settings.device, **keys)
         return prepared
 
     def estimates(self, run: RecoveredMoments, points: np.ndarray) -> dict[str, np.ndarray]:
         return run.medium | (self._shared.errors(points) if self._shared else {})
 
     def layout(self, settings: Settings) -> Layout:
-        hierarchy = self.hierarchy(settings, settings.rng(0))
-        largest = {
-            k: v.max() for k, v in self.coefficients(hierarchy, np.linspace(*self.domain)).items()
-        }
+        hierarchy, length = self.hierarchy(settings, settings.rng(0)), self.axis.length
+        medium = self.coefficients(hierarchy, np.linspace(*self.domain))
+        scattering, absorption = (medium[name].max() for name in _SIGMAS)
         if readings := self.measurements(settings):
             # The cascade follows any inflow, for as long as it lasts.
-            renewed = self.source or (
-                not self.periodic and self._likely_recovery(settings) == "cascade"
-            )
+            fed = not self.periodic and self._likely_recovery(settings) == "cascade"
             require_plausible_clock(
                 readings,
-                self.axis.length / self.light_speed,
-                None if hierarchy.sigma_s == "fit" else largest["sigma_s"] * self.axis.length,
-                None if renewed else 1.0 if self.periodic else _LONGEST_BOUNDED,
+                length / self.light_speed,
+                None if hierarchy.sigma_s == "fit" else scattering * length,
+                None if self.source or fed else 1.0 if self.periodic else _LONGEST_BOUNDED,
             )
         layout = super().layout(settings)
-        duration = np.ptp(layout.coordinates["time"]) * self.light_speed
-        require_affordable(largest["sigma_s"] + largest["sigma_a"], duration)
-        hierarchy.source_at(
-            self.axis.points, duration + layout.coordinates["time"][0] * self.light_speed
-        )
-        return replace(layout, attributes={**layout.attributes, "light_speed": self.light_speed})
+        first, last = layout.coordinates["time"][[0, -1]] * self.light_speed
+        require_affordable(scattering + absorption, last - first)
+        hierarchy.source_at(self.axis.points, last)
+        return layout | Layout(attributes={"light_speed": self.light_speed})
 
     def _sigma(self, name: str, readings: Observations | None) -> Coefficient | Fit:
         if (given := getattr(self, name)) != "column":
             return self._profiles.get(name, given)
-        require(readings is not None, f"{name} is column, which needs observations=FILE.")
-        assert readings is not None
+        if readings is None:
+            raise InputError(f"{name} is column, which needs observations=FILE.")
         values = readings_of(readings, name)
-        values = np.unique(values[np.isfinite(values)])
-        require(
-            len(values) == 1, f"{readings.source} must hold one value of {name}, not {len(values)}."
-        )
+        count = len(values := np.unique(values[np.isfinite(values)]))
+        require(count == 1, f"{readings.source} must hold one value of {name}, not {count}.")
         return float(values[0])
 
     @cached_property
     def _profiles(self) -> dict[str, Coefficient]:
-        files = {
-            n: s
-            for n in _SIGMAS
-            if isinstance(s := getattr(self, n), str | Path) and s not in ("fit", "column")
-        }
-        for name, file in files.items():
-            require(
-                Path(file).exists(),
-                f"{name} is {file}, which is neither a number nor an existing file, nor fit.",
-            )
-        return {name: load_profile(file, name) for name, file in files.items()}
+        profiles: dict[str, Coefficient] = {}
+        for name in _SIGMAS:
+            file = getattr(self, name)
+            if isinstance(file, str | Path) and file not in ("fit", "column"):
+                absent = f"{name} is {file}: neither a number nor an existing file, nor fit."
+                require(Path(file).exists(), absent)
+                profiles[name] = load_profile(file, name)
+        return profiles
 
     @cached_property
     def _source(self) -> Source | None:
-        given = self.source
-        if isinstance(given, str | Path):
-            try:
-                given = (
-                    load_source(given) if Path(given).exists() else pkgutil.resolve_name(str(given))
-                )
-            except (ImportError, AttributeError, ValueError) as error:
-                if isinstance(error, InputError):
-                    raise
-                given = None
-            require(
-                callable(given),
-                f"source is {self.source}, which is no existing file and no module:function.",
-            )
-        return given and _InLengths(given, self.light_speed)
+        if (given := self.source) is None:
+            return None
+        if isinstance(given, str | Path) and Path(given).exists():
+            given = load_source(given)
+        elif not callable(given):
+            with suppress(ImportError, AttributeError, ValueError):
+                given = pkgutil.resolve_name(str(given))
+        if not callable(given):
+            raise InputError(f"source is {self.source}: no existing file, and no module:function.")
+        in_lengths = partial(_in_lengths, given, self.light_speed)
+        return update_wrapper(in_lengths, given, assigned=["breakpoints"], updated=[])
 
 
-@dataclass(frozen=True)
-class _InLengths:
+def _in_lengths(source: Source, speed: float, x: np.ndarray, distance: float) -> np.ndarray | float:
     """A source as a function of x and of the distance that light has travelled."""
-
-    source: Source
-    light_speed: float
-
-    def __call__(self, x: np.ndarray, distance: float) -> np.ndarray | float:
-        return self.source(x, distance / self.light_speed)
-
-    @property
-    def breakpoints(self) -> Iterable[float]:
-        return getattr(self.source, "breakpoints", ())
+    return source(x, distance / speed)

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import xarray as xr
 from rich.console import Console
 
-from closure.errors import InputError, require, require_at_least
+from closure.errors import InputError, require, require_within
 from closure.generation.moments.problem import Truth
 from closure.generation.problem import Settings
 from closure.numerics.grid import Axis
@@ -20,18 +21,13 @@ from closure.radiation.equations import TransferHierarchy
 from closure.radiation.kinetic.ensemble import Ensemble
 from closure.radiation.kinetic.exact import ExactSolution, FourierSeries
 from closure.radiation.kinetic.ordinates import solve_rte
-from closure.radiation.kinetic.walls import Inflow, Mirror, Vacuum, Wall
-from closure.radiation.problems.base import (
-    OneMedium,
-    Transfer,
-    method_ordinates,
-    require_affordable,
-)
+from closure.radiation.kinetic.walls import Inflow, Mirror
+from closure.radiation.problems.base import OneMedium, Transfer, require_affordable
 from closure.resources import shipped
 from closure.store.layout import Layout
 
 EXAMPLE = "example_sensors.csv"
-_ORDINATES = 64
+_ORDINATES, _PAPER_ORDINATES = 64, 15
 _MOST_TRUTH_CELLS = 4096
 _ORDINATE_SECONDS = 1.4e-6
 
@@ -56,16 +52,7 @@ class TransferEnsemble(Transfer):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            not self.periodic or self.axis.length == 1,
-            f"The ensemble has period 1, but domain is {list(self.domain)}. Make its length 1, or "
-            "pass problem.periodic=false.",
-        )
-        require(
-            2 * self.ensemble.modes < self.sensors.count / self.axis.length,
-            f"{self.sensors.count} sensors cannot resolve {self.ensemble.modes} modes. Raise "
-            "problem.sensors.count above two per wavelength, or lower problem.ensemble.modes.",
-        )
+        self._require_window(1, self.ensemble.modes, "ensemble.modes")
         require_affordable(self.ensemble.sigma_s[1] + self.ensemble.sigma_a[1], self.end_time)
 
     def measurements(self, settings: Settings) -> None:
@@ -77,20 +64,15 @@ class TransferEnsemble(Transfer):
 
     def hierarchy(self, settings: Settings, rng: np.random.Generator) -> Hierarchy:
         draw = self.ensemble.draw(rng)
-        return self._with_sigma(draw.sigma_s, draw.sigma_a, settings)
+        observed = self._observed_order(settings)
+        return TransferHierarchy(draw.sigma_s, draw.sigma_a, self.order, observed)
 
     def truth(
         self, hierarchy: Hierarchy, times: np.ndarray, settings: Settings, rng: np.random.Generator
     ) -> Truth:
-        draw = self.ensemble.draw(rng)
-        return ExactSolution(
-            draw.initial,
-            draw.sigma_s,
-            draw.sigma_a,
-            times,
-            self.order + 1,
-            method_ordinates(settings),
-        )
+        draw, top = self.ensemble.draw(rng), self.order + 1
+        ordinates = _PAPER_ORDINATES if settings.method.name == "paper" else None
+        return ExactSolution(draw.initial, draw.sigma_s, draw.sigma_a, times, top, ordinates)
 
 
 def _sines(x: np.ndarray) -> np.ndarray:
@@ -116,66 +98,47 @@ class TransferSlab(OneMedium):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_at_least(self.sensors.count, truth_cells=self.truth_cells)
-        require(
-            self.truth_cells <= _MOST_TRUTH_CELLS,
-            f"truth_cells is {self.truth_cells}; it must be at most {_MOST_TRUTH_CELLS}.",
-        )
+        require_within(self.sensors.count, _MOST_TRUTH_CELLS, truth_cells=self.truth_cells)
 
     @property
     def _is_exact(self) -> bool:
-        return not (self.walls or self.source) and all(
-            isinstance(s, int | float) for s in (self.sigma_s, self.sigma_a)
-        )
+        uniform = all(isinstance(sigma, Real) for sigma in (self.sigma_s, self.sigma_a))
+        return uniform and not (self.walls or self.source)
 
     def layout(self, settings: Settings) -> Layout:
-        require(
-            bool(self.periodic or self.walls or self._is_exact or settings.observations),
-            "A bounded slab with σ(x) or a source needs walls: problem.walls=[inflow,vacuum], say.",
-        )
-        require(
-            bool(settings.observations)
-            or not (
-                self.hierarchy(settings, settings.rng(0)).fitted or "open" in (self.walls or ())
-            ),
-            "Synthetic readings need a known medium and known walls. Give numbers in place of fit "
-            "and no open wall, or give observations=FILE.",
-        )
+        if not settings.observations:
+            require(
+                bool(self.periodic or self.walls or self._is_exact),
+                "A bounded slab with σ(x) or a source needs walls, as in "
+                "problem.walls=[inflow,vacuum].",
+            )
+            fitted = self.hierarchy(settings, settings.rng(0)).fitted
+            require(
+                not fitted and "open" not in (self.walls or ()),
+                "Synthetic readings need a known medium and known walls. Give numbers in place of "
+                "fit and no open wall, or give observations=FILE.",
+            )
         return super().layout(settings)
 
     def truth(
-        self, hierarchy: Hierarchy, times: np.ndarray, settings: Settings, rng: np.random.Generator
+        self, hierarchy: Any, times: np.ndarray, settings: Settings, rng: np.random.Generator
     ) -> Truth:
-        assert isinstance(hierarchy, TransferHierarchy)
         lower, upper = self.domain if self.periodic or self.walls else (0.0, 1.0)
         shape, modes = (_sines, 5) if self.initial == "sines" else (_pulse, 20)
         series = FourierSeries(FourierSeries.of(shape, (0, 1), modes).coefficients, (lower, upper))
-        ordinates = method_ordinates(settings)
-        sigma_s, sigma_a = hierarchy.sigma_s, hierarchy.sigma_a
-        assert not isinstance(sigma_s, str)
-        assert not isinstance(sigma_a, str)
-        g = float(hierarchy.asymmetry)
-        if not (self.walls or self.source or callable(sigma_s) or callable(sigma_a)):
-            return ExactSolution(
-                series, sigma_s, sigma_a, times, self.order + 1, ordinates, asymmetry=g
-            )
-        kinds: dict[str, Wall] = {
-            "inflow": Inflow(self.inflow),
-            "vacuum": Vacuum(),
-            "reflecting": Mirror(),
-        }
+        job = series, hierarchy.sigma_s, hierarchy.sigma_a, times, self.order + 1
+        g, paper = float(hierarchy.asymmetry), settings.method.name == "paper"
+        if self._is_exact:
+            return ExactSolution(*job, _PAPER_ORDINATES if paper else None, asymmetry=g)
+        left, right = (Mirror() if end == "reflecting" else Inflow(end) for end in hierarchy.ends)
         return solve_rte(
-            series,
-            sigma_s,
-            sigma_a,
-            times,
-            self.order + 1,
+            *job,
             Axis(lower, upper, self.truth_cells, self.periodic),
-            walls=self.walls and (kinds[self.walls[0]], kinds[self.walls[1]]),
+            walls=self.walls and (left, right),
             source=hierarchy.source,
             asymmetry=g,
             # Open walls need as many ordinates going in as coming out.
-            ordinates=ordinates + bool(self.walls) if ordinates else _ORDINATES,
+            ordinates=_PAPER_ORDINATES + bool(self.walls) if paper else _ORDINATES,
             cfl=self.cfl,
             compiled=settings.compiled,
             device=settings.device,
@@ -203,9 +166,7 @@ class TransferSensors(OneMedium):
     def truth(
         self, hierarchy: Hierarchy, times: np.ndarray, settings: Settings, rng: np.random.Generator
     ) -> Truth:
-        raise InputError(
-            "Measured readings have no truth. Use problem=rte_thin for synthetic ones."
-        )
+        raise InputError("Measured readings have no truth. For synthetic ones, use rte_thin.")
 
     def eager_seconds(self, settings: Settings, samples: int) -> float:
         require(samples == 1, "A sensor file holds one run. Leave `samples` out.")
