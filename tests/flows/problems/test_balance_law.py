@@ -105,8 +105,8 @@ def test_short_resolved_waves_are_not_taken_for_a_front():
     times, x = np.linspace(0, 1, 9), np.arange(24) / 24
     values = np.sin(2 * np.pi * 7 * (x - 0.1 * times[:, None]))[None, :, None]
     record, grid = closure.SensorRecord(times, (x,), values), (closure.Axis(0, 1, 96),)
-    first = next(force_recovery.attempts(record, record, grid, Automatic(), published=False))
-    assert first.interpolant == closure.Fourier()
+    *_, first = next(force_recovery.attempts(record, record, grid, Automatic(), published=False))
+    assert first == closure.Fourier()
 
 
 def test_the_default_ends_with_the_papers_scheme_when_its_own_diverge(monkeypatch):
