@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from closure.numerics.hierarchy import Hierarchy, KnownMoments
 from closure.numerics.spectral import SpectralNodes
@@ -37,6 +38,11 @@ class Moments:
     values: list[np.ndarray]
     gradients: list[np.ndarray]
     misfits: dict[int, np.ndarray]
+
+    def at(self, sampling: sparse.csr_array) -> np.ndarray:
+        """The values and the gradients, (2, time, moment, point), by (time, frame) weights."""
+        fields = [[sampling @ field for field in kind] for kind in (self.values, self.gradients)]
+        return np.swapaxes(fields, 1, 2)
 
 
 def cascade(

@@ -16,14 +16,12 @@ from closure.assimilation.recovered import (
     spreading,
 )
 from closure.assimilation.relative_error import relative_to, size_and_error
-from closure.assimilation.smoothed_cascade import Estimate, SmoothedCascade, at_times
+from closure.assimilation.smoothed_cascade import Estimate, SmoothedCascade
 from closure.assimilation.time_grids import WIDTH
 from closure.numerics.hierarchy import Hierarchy
-from closure.numerics.spectral import SpectralNodes
 from closure.numerics.stencils import derivative_matrix, interpolation_matrix, sampling_matrix
 from closure.observations.checked import Checked
 from closure.observations.held_out import HeldOut, held_out
-from closure.observations.moment_readings import moment_readings
 from closure.observations.records import SensorRecord
 
 _MOST_NUDGED_FRAMES = 4001
@@ -36,11 +34,8 @@ def recover_by_cascade(
 ) -> list[RecoveredMoments]:
     """For runs that share their frames and their working sensors."""
     axis, times, as_published = options.axis, options.times, options.as_published
-    runs = [
-        SmoothedCascade(hierarchy, moment_readings(readings, hierarchy, axis), axis)
-        for hierarchy, readings in zip(hierarchies, observations, strict=True)
-    ]
-    frames, sensors = runs[0].readings.times, runs[0].readings.sensors
+    runs = [SmoothedCascade(*pair) for pair in zip(hierarchies, observations, strict=True)]
+    frames, sensors = runs[0].times, runs[0].sensors
     kept = evenly_chosen(len(frames), _MOST_NUDGED_FRAMES)
     # The nudged system starts with the readings, wherever the output does.
     marched = frames[kept] if as_published else np.union1d(frames[0], times)
@@ -64,68 +59,47 @@ def recover_by_cascade(
         device=options.device,
     )
 
-    output = _Output(runs[0].nodes, options.points)
-    recovered = []
+    nodes, recovered = runs[0].nodes, []
+    from_nodes, to_grid = (nodes.interpolation(x).T for x in (options.points, axis.points))
+    sampling = sampling_matrix(axis, options.points).T
+    # To the values and to the gradients: (2, 1, cell, point).
+    from_grid = np.array([sampling, derivative_matrix(axis.points, 7).T @ sampling])[:, None]
     for index, run in enumerate(runs):
-        estimate = run.estimate(times)
+        estimate, observed = run.estimate(times), slice(run.hierarchy.observed)
+        smoothed = estimate.fields @ from_nodes
         if as_published:
             state, force = (field[index].cpu().numpy() for field in (nudged.state, nudged.force))
-            values, gradients = _published_cascade(run, options, kept, state, force)
-            fields = values @ output.from_nodes, gradients @ output.from_nodes
+            fields = _published_cascade(run, options, kept, state, force) @ from_nodes
         else:
-            analysis = nudged.analysis[index, -len(times) :].cpu().numpy()
-            fields = output.with_analysis(estimate, run.hierarchy.from_state(analysis))
-        smoothed = np.array([estimate.values, estimate.gradients]) @ output.from_nodes
-        recovered.append(_assessed(run, estimate, np.array(fields), smoothed, times))
+            # The analysis state adds what lies between the sensors, but also the grid's error. It
+            # is left out for a moment whose estimated error is far below what it would change.
+            analysis = run.hierarchy.from_state(nudged.analysis[index, -len(times) :].cpu().numpy())
+            change = (analysis - estimate.fields[0, :, observed] @ to_grid) @ from_grid
+            allowed = _HARMFUL * estimate.errors[1, :, observed].sum(0)
+            fields = smoothed.copy()
+            fields[:, :, observed] += (
+                change * (np.abs(change[1]).mean(-1).sum(0) < allowed)[:, None]
+            )
+        recovered.append(_assessed(run, estimate, fields, smoothed, times))
     return recovered
-
-
-class _Output:
-    """Takes fields to the output points, from the cascade's nodes and from the nudged grid."""
-
-    def __init__(self, nodes: SpectralNodes, points: np.ndarray) -> None:
-        grid = nodes.axis.points
-        self.from_nodes = nodes.interpolation(points).T
-        self.nodes_to_grid = nodes.interpolation(grid).T
-        self.from_grid = sampling_matrix(nodes.axis, points).T
-        self.slope_from_grid = derivative_matrix(grid, 7).T @ self.from_grid
-
-    def with_analysis(
-        self, estimate: Estimate, analysis: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The values and gradients of `estimate`, with `analysis` for the observed moments.
-
-        The analysis state adds what lies between the sensors, but also the grid's error. It is
-        left out for a moment whose estimated error is far below what it would change.
-        """
-        values, gradients = estimate.values @ self.from_nodes, estimate.gradients @ self.from_nodes
-        observed = slice(analysis.shape[1])
-        excess = analysis - estimate.values[:, observed] @ self.nodes_to_grid
-        change = np.abs(excess @ self.slope_from_grid).mean(-1)
-        excess *= (change.sum(0) < _HARMFUL * estimate.error[:, observed].sum(0))[:, None]
-        values[:, observed] += excess @ self.from_grid
-        gradients[:, observed] += excess @ self.slope_from_grid
-        return values, gradients
 
 
 def _published_cascade(
     run: SmoothedCascade, options: Options, kept: np.ndarray, state: np.ndarray, force: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> np.ndarray:
     """Steps 2 and 3 of the paper's algorithm, from V and G̃ at the `kept` frames."""
-    nodes, sensors, frames = run.nodes, run.readings.sensors, run.readings.times[kept]
+    nodes, sensors, frames, first = run.nodes, run.sensors, run.times[kept], run.hierarchy.observed
     to_nodes = sampling_matrix(nodes.axis, nodes.points).T
-    moments = cascade(
+    lift = options.interpolant.matrix(nodes.axis, sensors, nodes.points)
+    return cascade(
         run.hierarchy,
         Calculus(frames, derivative_matrix(frames, WIDTH).dot, nodes),
         list((run.hierarchy.from_state(state) @ to_nodes).swapaxes(0, 1)),
-        {k: moment.filled[kept] for k, moment in run.boundary.items()},
-        anchors=run.readings.anchors,
+        {k: moment.filled[kept] for k, moment in enumerate(run.moments[first:], first)},
+        anchors=run.anchors,
         given=run.hierarchy.forced_gradients(force @ to_nodes),
-        projection=options.interpolant.matrix(nodes.axis, sensors, nodes.points)
-        @ nodes.interpolation(sensors),
-    )
-    sampling = interpolation_matrix(frames, options.times, WIDTH + 1)
-    return at_times(sampling, moments.values), at_times(sampling, moments.gradients)
+        projection=lift @ nodes.interpolation(sensors),
+    ).at(interpolation_matrix(frames, options.times, WIDTH + 1))
 
 
 def _assessed(
@@ -139,40 +113,34 @@ def _assessed(
 
     `fields` and `smoothed` are the values and the gradients, (2, time, moment, point).
     """
-    hierarchy, relative = run.hierarchy, []
-    for own, yardstick, error in zip(
-        fields, smoothed, (estimate.value_error, estimate.error), strict=True
-    ):
-        size = np.abs(yardstick).mean(-1)
-        if hierarchy.graded:
-            size, error = size_and_error(size, error, hierarchy.observed)
-        relative.append(relative_to(np.hypot(error, np.abs(own - yardstick).mean(-1)), size))
-    noise = [np.sqrt(np.mean(m.noise**2)) for m in (*run.interior, *run.boundary.values())]
+    size, error = np.abs(smoothed).mean(-1), estimate.errors
+    if run.hierarchy.graded:
+        size, error = size_and_error(size, error, run.hierarchy.observed)
+    relative = relative_to(np.hypot(error, np.abs(fields - smoothed).mean(-1)), size)
     return RecoveredMoments(
         fields[0],
         fields[1],
         relative[1],
-        relative_to(estimate.inconsistency, size),
-        np.array(noise),
+        relative_to(estimate.inconsistency, size[1]),
+        np.sqrt([np.mean(moment.expansion.noise**2) for moment in run.moments]),
         relative[0],
-        smoothed[0, :, : hierarchy.observed],
+        smoothed[0, :, : run.hierarchy.observed],
         _sensors(run, times),
     )
 
 
 def _sensors(run: SmoothedCascade, times: np.ndarray) -> SensorFindings:
     """The residuals of the smoothing, and how well held-out sensors are interpolated."""
-    readings, axis = run.readings, run.nodes.axis
-    counts = np.zeros((len(run.hierarchy.names), len(readings.sensors)))
-    residuals = np.zeros((len(times), len(run.interior), len(readings.sensors)))
-    tests = []
-    for k, ((x, raw), moment) in enumerate(zip(readings.interior, run.interior, strict=True)):
-        own, measured = np.isin(readings.sensors, x), np.isfinite(raw)
-        smooth, held = moment.values(), held_out(x)
+    axis, names, observed = run.nodes.axis, run.hierarchy.names, run.hierarchy.observed
+    counts, tests = np.zeros((len(names), len(run.sensors))), []
+    residuals = np.zeros((len(times), observed, len(run.sensors)))
+    for k, (x, raw) in enumerate(run.rows[:observed]):
+        own, measured = np.isin(run.sensors, x), np.isfinite(raw)
+        smooth, held = run.moments[k].values, held_out(x)
         counts[k, own] = measured.sum(0)
         left = torch.tensor(np.nan_to_num(raw - smooth))
-        residuals[:, k, own] = around(times, readings.times, left, torch.tensor(measured))
+        residuals[:, k, own] = around(times, run.times, left, torch.tensor(measured))
         missed = raw - smooth[:, ~held] @ spreading(axis, x[~held], x).T
-        tests.append(HeldOut.of(run.hierarchy.names[k], axis, x, raw, missed))
+        tests.append(HeldOut.of(names[k], axis, x, raw, missed))
     perfect = np.ones_like(counts), np.zeros_like(counts)
-    return SensorFindings(readings.sensors, counts, *perfect, residuals, tests)
+    return SensorFindings(run.sensors, counts, *perfect, residuals, tests)

@@ -15,7 +15,7 @@ from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import check_times
 from closure.numerics.stepping import Times, march, per_run
 from closure.observations.checked import checked
-from closure.observations.conditioning import condition, gapless
+from closure.observations.conditioning import completed, denoised, gapless
 from closure.observations.interpolants import Automatic, Interpolant
 from closure.observations.operators import Sampler
 from closure.observations.records import Observations, SensorRecord
@@ -84,7 +84,7 @@ def nudge(
         readings = checked(record, grid)
         for finding in readings.findings:
             logging.getLogger(__name__).warning(finding)
-        record = condition(readings, law.components, grid, denoise=True)
+        record = denoised(completed(readings, law.components, grid, measure_noise=True), grid)
     elif np.isnan(record.values).any():
         record = gapless(record, grid)
     slack = 1e-9 * np.ptp(record.times)

@@ -9,6 +9,7 @@ import numpy as np
 
 from closure.assimilation.cascade_recovery import recover_by_cascade
 from closure.assimilation.recovered import Options, RecoveredMoments, RecoveryName, spreading
+from closure.assimilation.smoothed_cascade import moment_readings
 from closure.errors import InputError, require, require_one_of, require_positive
 from closure.numerics.grid import Axis
 from closure.numerics.hierarchy import Hierarchy
@@ -16,7 +17,6 @@ from closure.numerics.solver import check_times
 from closure.observations.checked import Checked, checked, working_sensors
 from closure.observations.instrument import Instrument
 from closure.observations.interpolants import Automatic, Interpolant
-from closure.observations.moment_readings import moment_readings
 from closure.observations.records import Observations
 
 # Noise above this share of m0 leaves the cascade's ∂x m6 a percent wrong.
@@ -172,14 +172,14 @@ def choose(hierarchy: Hierarchy, readings: Checked, options: Options) -> tuple[R
     if may_choose and set(readings.names) <= set(hierarchy.names[: hierarchy.observed]):
         return "smoother", "there are no boundary moments"
     try:
-        moments = moment_readings(readings, hierarchy, options.axis)
+        first = moment_readings(readings, hierarchy)[0][1]
     except InputError:
         if not may_choose:
             raise
         return "smoother", "the cascade lacks boundary moments or sensors"
     if not may_choose:
         return "cascade", ""
-    if np.median(moments.noise[0]) > CLEAN * np.sqrt(np.nanmean(moments.interior[0][1] ** 2)):
+    if np.median(readings.noise(hierarchy.names[0])) > CLEAN * np.sqrt(np.nanmean(first**2)):
         return "smoother", f"the noise exceeds {CLEAN:g} of m0, and the cascade would amplify it"
     return "cascade", "the readings are clean and have boundary moments"
 

@@ -14,22 +14,22 @@ def size_and_error(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The likely size of the true gradients and of the error, from those of the recovered ones.
 
-    All are (time, moment). A gradient that is mostly error looks far larger than the truth, whose
+    All are (..., moment). A gradient that is mostly error looks far larger than the truth, whose
     size is then guessed from the trend of the moments below it.
     """
-    truth, error = size.copy(), error.copy()
-    for k in range(max(observed, 2), size.shape[1]):
+    size, truth, error = size.T, size.T.copy(), error.T.copy()
+    for k in range(max(observed, 2), len(size)):
         # In pairs, because any one moment may be passing through zero.
-        near, far = truth[:, k - 2 : k].max(1), truth[:, max(k - 3, 0) : k - 1].max(1)
+        near, far = truth[k - 2 : k].max(0), truth[max(k - 3, 0) : k - 1].max(0)
         decay = near / np.maximum(np.maximum(near, far), _TINY)
-        trend = decay * np.maximum(truth[:, k - 1], decay * truth[:, k - 2])
-        signal = np.sqrt(np.maximum(size[:, k] ** 2 - error[:, k] ** 2, 0))
-        guess = np.maximum(np.minimum(trend, size[:, k]), np.minimum(1.4 * trend, signal))
+        trend = decay * np.maximum(truth[k - 1], decay * truth[k - 2])
+        signal = np.sqrt(np.maximum(size[k] ** 2 - error[k] ** 2, 0))
+        guess = np.maximum(np.minimum(trend, size[k]), np.minimum(1.4 * trend, signal))
         # Towering over the moments below it is suspect, even if the repetitions nearly agree.
-        doubtful = error[:, k] > np.where(size[:, k] > 5 * near, 0.02, 0.3) * size[:, k]
-        truth[:, k] = np.where(doubtful, guess, signal)
-        error[:, k] = np.maximum(error[:, k], size[:, k] - 2 * truth[:, k])
-    return truth, error
+        doubtful = error[k] > np.where(size[k] > 5 * near, 0.02, 0.3) * size[k]
+        truth[k] = np.where(doubtful, guess, signal)
+        error[k] = np.maximum(error[k], size[k] - 2 * truth[k])
+    return truth.T, error.T
 
 
 def relative_to(error: np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -157,23 +157,23 @@ def require_frames(observations: Observations) -> None:
     )
 
 
-def require_coverage(source: str, name: str, axis: Axis, label: str, sensors: np.ndarray) -> None:
-    """Refuse a quantity whose increasing `sensors` are too few or leave too much of `axis` bare."""
-    require(
-        len(sensors) >= MIN_SENSORS,
-        f"{source} has {len(sensors)} sensor(s) of {name} along {label} with {MIN_FRAMES} or more "
-        f"readings. Give at least {MIN_SENSORS}.",
-    )
-    require(
-        len(sensors) <= MAX_SENSORS,
-        f"{source} has {len(sensors)} sensors of {name} along {label}, over the limit of "
-        f"{MAX_SENSORS}. Keep fewer of them.",
-    )
-    edges = np.concatenate([[axis.lower], sensors, [axis.upper]])
-    widest = np.diff(edges).argmax()
-    require(
-        edges[widest + 1] - edges[widest] <= _WIDEST_HOLE * axis.length,
-        f"{source} has no sensor of {name} between {label} = {edges[widest]:g} and "
-        f"{edges[widest + 1]:g}, over a third of the domain. Correct problem.domain, or add "
-        "sensors there.",
-    )
+def require_coverage(source: str, name: str, grid: Grid, positions: np.ndarray) -> None:
+    """Refuse a quantity whose sensors are too few along an axis, or leave too much of it bare."""
+    for label, axis, sensors in zip(AXIS_NAMES, grid, map(np.unique, positions.T), strict=False):
+        require(
+            len(sensors) >= MIN_SENSORS,
+            f"{source} has {len(sensors)} sensor(s) of {name} along {label} with {MIN_FRAMES} or "
+            f"more readings. Give at least {MIN_SENSORS}.",
+        )
+        require(
+            len(sensors) <= MAX_SENSORS,
+            f"{source} has {len(sensors)} sensors of {name} along {label}, over the limit of "
+            f"{MAX_SENSORS}. Keep fewer of them.",
+        )
+        edges = np.concatenate([[axis.lower], sensors, [axis.upper]])
+        start, end = edges[np.diff(edges).argmax() :][:2]
+        require(
+            end - start <= _WIDEST_HOLE * axis.length,
+            f"{source} has no sensor of {name} between {label} = {start:g} and {end:g}, over a "
+            "third of the domain. Correct problem.domain, or add sensors there.",
+        )

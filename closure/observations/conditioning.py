@@ -3,19 +3,20 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from closure.errors import require
-from closure.numerics.grid import AXIS_NAMES, Grid
+from closure.numerics.grid import Grid
 from closure.numerics.stencils import interpolation_matrix
-from closure.observations.checked import checked, readings_of, require_coverage, working_sensors
-from closure.observations.denoising.bases import sensor_basis
-from closure.observations.denoising.gaps import fill_gaps
+from closure.observations.checked import checked, require_coverage
+from closure.observations.denoising.bases import SensorBasis, sensor_bases
+from closure.observations.denoising.gaps import Filled
 from closure.observations.denoising.noise import noise_history, white_noise_level
 from closure.observations.denoising.record_ends import steady_ends
-from closure.observations.denoising.smoothing import Expansion, choose_smoothing
+from closure.observations.denoising.smoothing import Smoothed
 from closure.observations.records import Observations, SensorRecord
 from closure.observations.scattered import onto_layout, virtual_layout
 from closure.observations.sensors import MIN_FRAMES, MIN_SENSORS
@@ -30,50 +31,35 @@ _LONGEST_SILENCE = 3
 _STENCIL = 8
 
 
-def condition(
-    observations: Observations, names: Sequence[str], grid: Grid, *, denoise: bool
+def completed(
+    observations: Observations, names: Sequence[str], grid: Grid, *, measure_noise: bool = False
 ) -> SensorRecord:
     """One run's readings of `names`, complete and on a tensor-product layout.
 
-    The record ends where a quantity stops.
-    With `denoise`, white noise is measured and removed. Clean readings keep their values.
+    The record ends where a quantity stops. With `measure_noise`, it can be `denoised`.
 
     Raises:
         InputError: the readings do not fit the domain, or are too few.
     """
-    record = completed(observations, names, grid, measure_noise=denoise)
-    return denoised(record, grid)
+    readings, source = checked(observations, grid, trusted=True), observations.source
+    working = [readings.working(name) for name in names]
+    used = np.unique(np.concatenate([sensors for sensors, _ in working]), axis=0)
+    layout = tuple(np.unique(column) for column in used.T)
+    if scattered := len(used) < _LEAST_OCCUPANCY * np.prod([len(row) for row in layout]):
+        layout = virtual_layout(grid, len(used))
+    for name, (sensors, _) in zip(names, working, strict=True):
+        (_require_scatter if scattered else require_coverage)(source, name, grid, sensors)
 
-
-def completed(
-    observations: Observations, names: Sequence[str], grid: Grid, *, measure_noise: bool
-) -> SensorRecord:
-    """`condition` but for its last step, `denoised`."""
-    observations = checked(observations, grid, trusted=True)
-    readings = [readings_of(observations, name) for name in names]
-    working = [working_sensors(values) for values in readings]
-    used = np.any(working, axis=0)
-    layout = tuple(np.unique(column) for column in observations.positions[used].T)
-    scattered = used.sum() < _LEAST_OCCUPANCY * np.prod([len(row) for row in layout])
-    if scattered:
-        layout = virtual_layout(grid, int(used.sum()))
-
-    for name, own in zip(names, working, strict=True):
-        _require_coverage(observations.source, name, grid, observations.positions[own], scattered)
-    read = [np.isfinite(values).any(1) for values in readings]
-    span = _shared_span(observations, names, read)
-    times, components, levels = observations.times[span], [], []
-    paces = [_own_frames(times, frames[span]) for frames in read]
-    for values, own, frames in zip(readings, working, paces, strict=True):
-        sensors, values, pace = (
-            observations.positions[own],
-            values[span][frames][:, own],
-            times[frames],
-        )
+    read = np.array([np.isfinite(values).any(1) for _, values in working])
+    span = _shared_span(readings, names, read)
+    times, components, levels = readings.times[span], [], []
+    paces = [_own_frames(frames) for frames in read[:, span]]
+    for (sensors, everything), frames in zip(working, paces, strict=True):
+        pace, values = times[frames], everything[span][frames]
         if scattered:
             noise = white_noise_level([pace], values) if measure_noise else 0.0
-            values = _smoothed(pace, _filled(pace, values, (), ()), (), (), noise)
-            values = onto_layout(observations.source, grid, sensors, values, layout)
+            values = _smoothed(pace, _filled(pace, values), noise)
+            values = onto_layout(source, grid, sensors, values, layout)
         else:
             values = _arranged(values, sensors, layout)
             noise = white_noise_level([pace, *layout], values) if measure_noise else 0.0
@@ -84,10 +70,10 @@ def completed(
 
 
 def denoised(record: SensorRecord, grid: Grid) -> SensorRecord:
-    """The `record` of one run, cleared of its white noise."""
+    """The `record` of one run, cleared of its white noise. Clean readings keep their values."""
     if not any(record.noise):
         return record
-    return _each(record, lambda t, v, noise: _smoothed(t, v, grid, record.positions, noise))
+    return _each(record, partial(_smoothed, bases=sensor_bases(grid, record.positions)))
 
 
 def gapless(record: SensorRecord, grid: Grid) -> SensorRecord:
@@ -109,11 +95,11 @@ def with_fresh_noise(record: SensorRecord, grid: Grid, rng: np.random.Generator)
 
     def noisy(times: np.ndarray, values: np.ndarray, noise: float) -> np.ndarray:
         # Round-off and printed digits are not removed, but they count as noise.
-        levels = noise or noise_history(times, values.reshape(len(times), -1))
+        levels = noise or noise_history(times, values)
         if not noise and len(times) < len(record.times):
             # In a slow quantity's few frames the signal itself looks rough, but not along x.
-            along_x = np.moveaxis(values, 1, 0).reshape(values.shape[1], -1)
-            levels = np.minimum(levels, noise_history(record.positions[0], along_x).max())
+            along_x = noise_history(record.positions[0], values.swapaxes(0, 1))
+            levels = np.minimum(levels, along_x.max())
         return values + (rng.standard_normal(values.shape).T * levels).T
 
     # A wider stencil shows the error of interpolating a slow quantity.
@@ -134,7 +120,7 @@ def _each(
     return replace(record, values=np.stack(components, axis=1)[None])
 
 
-def _shared_span(observations: Observations, names: Sequence[str], read: list[np.ndarray]) -> slice:
+def _shared_span(observations: Observations, names: Sequence[str], read: np.ndarray) -> slice:
     """The frames from when the last quantity begins to when the first one stops."""
     times, first, last = observations.times, 0, len(observations.times) - 1
     for frames in map(np.flatnonzero, read):
@@ -145,18 +131,18 @@ def _shared_span(observations: Observations, names: Sequence[str], read: list[np
             last = min(last, frames[-1])
     span = slice(first, last + 1)
     require(
-        all(frames[span].sum() >= MIN_FRAMES for frames in read),
+        read[:, span].sum(1).min() >= MIN_FRAMES,
         f"{observations.source} has no stretch of time in which each of {', '.join(names)} is read "
         f"{MIN_FRAMES} or more times.",
     )
     return span
 
 
-def _own_frames(times: np.ndarray, read: np.ndarray) -> np.ndarray:
+def _own_frames(read: np.ndarray) -> np.ndarray:
     """The frames that were `read`, and those in which their usual pace would have read."""
     frames = np.flatnonzero(read)
     stride = max(round(np.median(np.diff(frames))), 1)
-    due = np.arange(frames[0] % stride, len(times), stride)
+    due = np.arange(frames[0] % stride, len(read), stride)
     nearest = frames[np.rint(np.interp(due, frames, np.arange(len(frames)))).astype(int)]
     return np.union1d(frames, due[np.abs(due - nearest) >= stride])
 
@@ -170,13 +156,8 @@ def _in_all_frames(
     return (weights @ values.reshape(len(frames), -1)).reshape(len(times), *values.shape[1:])
 
 
-def _require_coverage(
-    source: str, name: str, grid: Grid, sensors: np.ndarray, scattered: bool
-) -> None:
-    if not scattered:
-        for label, axis, column in zip(AXIS_NAMES, grid, sensors.T, strict=False):
-            require_coverage(source, name, axis, label, np.unique(column))
-        return
+def _require_scatter(source: str, name: str, grid: Grid, sensors: np.ndarray) -> None:
+    """`require_coverage` for scattered sensors."""
     require(
         len(sensors) >= MIN_SENSORS**2,
         f"{source} has {len(sensors)} scattered sensor(s) of {name} with {MIN_FRAMES} or more "
@@ -202,21 +183,16 @@ def _arranged(values: np.ndarray, sensors: np.ndarray, layout: Sequence[np.ndarr
 
 
 def _filled(
-    times: np.ndarray, values: np.ndarray, grid: Grid, layout: Sequence[np.ndarray]
+    times: np.ndarray, values: np.ndarray, grid: Grid = (), layout: Sequence[np.ndarray] = ()
 ) -> np.ndarray:
     if not np.isnan(values).any():
         return values
-    noise = noise_history(times, values.reshape(len(times), -1))
-    modes = [sensor_basis(*pair).orthonormal for pair in zip(grid, layout, strict=True)]
-    return fill_gaps(times, values, Expansion.over(times, noise, modes)).values
+    return Filled(times, values, noise_history(times, values), sensor_bases(grid, layout)).values
 
 
 def _smoothed(
-    times: np.ndarray, values: np.ndarray, grid: Grid, layout: Sequence[np.ndarray], noise: float
+    times: np.ndarray, values: np.ndarray, noise: float, bases: Sequence[SensorBasis] = ()
 ) -> np.ndarray:
     if not noise:
         return values
-    modes = [sensor_basis(*pair).pure for pair in zip(grid, layout, strict=True)]
-    expansion = Expansion.over(times, np.full(len(times), noise), modes)
-    smoothing = choose_smoothing(times, values, expansion, white=True)
-    return steady_ends(times, smoothing.apply(values), smoothing)
+    return steady_ends(Smoothed(times, values, np.full(len(times), noise), bases, white=True))

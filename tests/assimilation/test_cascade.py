@@ -15,7 +15,7 @@ from closure.assimilation.smoothed_cascade import SmoothedCascade
 from closure.errors import InputError
 from closure.numerics.grid import Axis
 from closure.numerics.norms import relative_l1
-from closure.observations.moment_readings import moment_readings
+from closure.observations.checked import checked
 from closure.observations.records import Observations
 from closure.observations.sensors import Sensors
 from closure.radiation.equations import TransferHierarchy
@@ -42,10 +42,10 @@ def observe(truth, axis=RING, times=TIMES, observed=2, seed=0, count=60, **fault
 
 def errors(truth, observations, axis=RING, hierarchy=HIERARCHY, frames=slice(60, 541, 20)):
     """The true and the estimated error of each gradient, as (frame, moment)."""
-    run = SmoothedCascade(hierarchy, moment_readings(observations, hierarchy, axis), axis)
+    run = SmoothedCascade(hierarchy, checked(observations, (axis,), trusted=True))
     estimate = run.estimate(observations.times[frames])
-    gradients = estimate.gradients @ estimate.nodes.interpolation(axis.points).T
-    size, error = size_and_error(np.abs(gradients).mean(-1), estimate.error, hierarchy.observed)
+    gradients = estimate.fields[1] @ run.nodes.interpolation(axis.points).T
+    size, error = size_and_error(np.abs(gradients).mean(-1), estimate.errors[1], hierarchy.observed)
     return relative_l1(gradients, truth.gradients(axis.points)[frames], -1), relative_to(
         error, size
     )
@@ -171,4 +171,4 @@ def test_a_missing_boundary_moment_is_refused(axis, sensor, end):
     observations = observe(solution(), axis)
     observations.values[:, 5, sensor] = np.nan
     with pytest.raises(InputError, match=f"probe.csv lacks the boundary moment m5 at x = {end}"):
-        moment_readings(observations, HIERARCHY, axis)
+        SmoothedCascade(HIERARCHY, checked(observations, (axis,), trusted=True))

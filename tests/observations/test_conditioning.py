@@ -5,11 +5,15 @@ import pytest
 
 from closure.errors import InputError
 from closure.numerics.grid import Axis
-from closure.observations.conditioning import condition
+from closure.observations.conditioning import completed, denoised
 from closure.observations.records import Observations
 from closure.observations.sensors import Sensors
 
 RING, SLAB = Axis(0, 1, 100), Axis(0, 1, 100, periodic=False)
+
+
+def condition(observations, names, grid, denoise):
+    return denoised(completed(observations, names, grid, measure_noise=denoise), grid)
 
 
 def wave(t, x, y=0):

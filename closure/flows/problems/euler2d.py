@@ -12,7 +12,7 @@ from closure.flows.equations.euler import TENSOR, Euler
 from closure.flows.problems.balance_law import BalanceLawProblem, Fields, checked_once
 from closure.generation.problem import Settings
 from closure.numerics.stencils import sampling_matrix
-from closure.observations.conditioning import condition
+from closure.observations.conditioning import completed
 from closure.observations.interpolants import Spline
 from closure.observations.records import Observations
 from closure.store.layout import Layout, Run
@@ -106,7 +106,7 @@ class PlanarFlow(BalanceLawProblem):
                     measured.values[:, :, on_edge],
                     f"{measured.source}, on the edge {name[-1]} = {end:g},",
                 )
-                record = condition(edge, TENSOR, (along,), denoise=False)
+                record = completed(edge, TENSOR, (along,))
                 frames = make_interp_spline(record.times, record.values[0], 3)(times)
                 sides.append(frames @ Spline(5).matrix(along, record.positions[0], along.points).T)
             edges[name] = np.stack(sides, axis=1)

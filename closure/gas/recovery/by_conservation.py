@@ -22,7 +22,7 @@ from closure.gas.recovery.readings import OBSERVED, noise_of
 from closure.gas.recovery.recovered import RecoveredGas
 from closure.numerics.grid import Axis
 from closure.observations.checked import Checked
-from closure.observations.conditioning import condition
+from closure.observations.conditioning import completed
 from closure.observations.denoising.patches import PatchFilter
 from closure.observations.held_out import HeldOut, held_out
 from closure.observations.interpolants import Spline
@@ -52,7 +52,7 @@ _POSITIVE = np.s_[..., 0:3:2, :]
 def complete_record(readings: Checked, axis: Axis) -> SensorRecord:
     """log ρ, u and log T with their gaps filled, over the time in which all three are read."""
     logs = replace(readings, values=_logarithms(readings.values))
-    return condition(logs, OBSERVED, (axis,), denoise=False)
+    return completed(logs, OBSERVED, (axis,))
 
 
 def recover_by_conservation(

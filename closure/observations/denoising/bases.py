@@ -1,18 +1,29 @@
-"""Bases, from smooth to rough, that are orthonormal on whatever points were sampled."""
+"""Bases, from smooth to rough, that are orthonormal on whatever sensors and frames were read."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from closure.numerics.grid import Axis
+from closure.numerics.grid import Axis, Grid
 from closure.numerics.polynomials import OrthonormalPolynomials
+from closure.observations.denoising.noise import EPSILON
 
 # Pure Fourier modes stay in use while uneven sensors amplify their noise by less than this.
 _MAX_CONDITION = 3.0
 # The search for them drops one mode in this many at a time, since each trial costs an SVD.
 _SEARCH_STEP = 10
+# A term is worth keeping if its square exceeds the noise's variance this many times.
+PENALTY = 4.0
+# A series starts this long, and grows by this factor while it uses over this share of its terms.
+FIRST_TERMS, _GROWTH, _CROWDED = 96, 3, 0.9
+# Its limits: the terms, and the entries of the (term, frame) matrix, which are then 320 MB.
+_MOST_TERMS, _MOST_ENTRIES = 1024, 4e7
+# A cap on a term's power over the noise, so that the sum of large ones cannot absorb small ones.
+_LARGEST_POWER = 1e6
 
 
 def _waves(axis: Axis, points: np.ndarray, count: int) -> np.ndarray:
@@ -51,9 +62,9 @@ class SensorBasis:
             fast variation of short ones, and could not be smoothed as hard.
     """
 
-    def __init__(self, axis: Axis, sensors: np.ndarray, stretch: float = 0.0) -> None:
-        self.axis, self.sensors, self._stretch = axis, sensors, stretch
-        count = len(sensors)
+    def __init__(self, axis: Axis, positions: tuple[float, ...], stretch: float) -> None:
+        self.axis, self.positions, self._stretch = axis, positions, stretch
+        sensors, count = np.array(positions), len(positions)
         if not axis.periodic:
             self._polynomials = OrthonormalPolynomials(self._stretched(sensors), count)
             rows = self._polynomials.rows
@@ -87,18 +98,89 @@ class SensorBasis:
         return np.sin(np.pi * self._stretch * ((points - self.axis.lower) / self.axis.length - 0.5))
 
 
-@lru_cache(maxsize=8)
-def _cached_basis(axis: Axis, sensors: bytes, stretch: float) -> SensorBasis:
-    return SensorBasis(axis, np.frombuffer(sensors), stretch)
+_shared_basis = lru_cache(maxsize=8)(SensorBasis)
 
 
-def sensor_basis(axis: Axis, sensors: np.ndarray, stretch: float = 0.0) -> SensorBasis:
-    """The basis of these sensors, built once for all the runs that share them."""
-    return _cached_basis(axis, np.asarray(sensors, float).tobytes(), stretch)
+def sensor_bases(
+    grid: Grid, layout: Sequence[np.ndarray], stretch: float = 0.0
+) -> list[SensorBasis]:
+    """The basis along each axis, built once for all the runs that share their sensors."""
+    return [_shared_basis(axis, tuple(x), stretch) for axis, x in zip(grid, layout, strict=True)]
 
 
 def along_sensors(matrices: list[np.ndarray], values: np.ndarray) -> np.ndarray:
-    """Apply one matrix along each axis of `values` after the first; none leaves it as it is."""
-    for axis, matrix in enumerate(matrices, start=1):
+    """Apply one matrix along each of the last axes of `values`; none leaves it as it is."""
+    for axis, matrix in enumerate(matrices, start=-len(matrices)):
         values = (values.swapaxes(axis, -1) @ matrix.T).swapaxes(axis, -1)
     return values
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Takes readings (frame, *sensors) to coefficients (term, *modes), in units of the noise.
+
+    Attributes:
+        times, noise: of each frame; the noise is a standard deviation.
+        modes: one set per axis. With none, each sensor is its own mode.
+        length: the most terms that a series has.
+    """
+
+    times: np.ndarray
+    noise: np.ndarray
+    modes: Sequence[Modes] = ()
+    length: int = FIRST_TERMS
+
+    @cached_property
+    def polynomials(self) -> np.ndarray:
+        """(term, frame), orthonormal in those units."""
+        terms = min(self.length, len(self.times))
+        return OrthonormalPolynomials(self.times, terms, 1 / self.noise).rows
+
+    def scaled(self, readings: np.ndarray) -> np.ndarray:
+        """`readings` in units of the noise."""
+        return (readings.T / self.noise).T
+
+    def to_modes(self, values: np.ndarray) -> np.ndarray:
+        return along_sensors([modes.analysis for modes in self.modes], values)
+
+    def pool(self, energy: np.ndarray) -> np.ndarray:
+        """`energy` (..., *modes), averaged over the sine and cosine of each wave number."""
+        return along_sensors([modes.pooling for modes in self.modes], energy)
+
+    def from_modes(self, values: np.ndarray) -> np.ndarray:
+        return along_sensors([modes.synthesis for modes in self.modes], values)
+
+    def analyse(self, readings: np.ndarray, terms: int | None = None) -> np.ndarray:
+        """The first `terms` coefficients of each mode."""
+        return self.to_modes(np.tensordot(self.polynomials[:terms], self.scaled(readings), 1))
+
+    def factors(self, coefficients: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(frame, term) and (term, *sensors), whose product keeps only each mode's `terms`."""
+        count = min(max(terms.max(), 1), len(coefficients))
+        kept = coefficients[:count] * np.less.outer(np.arange(count), terms)
+        return (self.polynomials[:count] * self.noise).T, self.from_modes(kept)
+
+    def project(self, readings: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """What is left of `readings` when each mode keeps only its `terms`."""
+        return np.tensordot(*self.factors(self.analyse(readings, max(terms.max(), 1)), terms), 1)
+
+    def round_off(self, readings: np.ndarray) -> np.ndarray:
+        """The round-off in each mode's coefficients: its own, and half that of the mean mode."""
+        energy = np.sum(self.to_modes(self.scaled(readings)) ** 2, axis=0)
+        return EPSILON * np.sqrt(self.pool(energy) + energy.mean() / 4)
+
+    def significant_terms(self, coefficients: np.ndarray, level: np.ndarray | float) -> np.ndarray:
+        """For each mode, how many terms stand above noise of this `level`."""
+        excess = np.minimum(self.pool((coefficients / level) ** 2), _LARGEST_POWER) - PENALTY
+        gain = np.cumsum(excess, axis=0)
+        return np.where(gain.max(0) > 0, gain.argmax(0) + 1, 0)
+
+    def lengthened(self, terms: np.ndarray) -> Self:
+        """The same with a longer series, if some mode's `terms` crowd it and that is affordable."""
+        length, frames = len(self.polynomials), len(self.times)
+        longer = min(_GROWTH * length, frames, _MOST_TERMS, int(_MOST_ENTRIES / frames))
+        return (
+            replace(self, length=longer)
+            if _CROWDED * length < terms.max() and longer > length
+            else self
+        )

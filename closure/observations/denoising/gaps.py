@@ -1,12 +1,12 @@
 """Fills in missing readings."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.sparse.linalg import LinearOperator, cg
 
-from closure.observations.denoising.smoothing import Expansion
+from closure.observations.denoising.bases import Expansion, SensorBasis
 
 # The share of the readings that is hidden, to compare the two ways of filling. They are single
 # readings, as gaps are: a whole sensor held out would leave the splines nothing to go by.
@@ -26,61 +26,84 @@ _SPLINE_DEGREE, _LONGEST_GAP = 5, 6
 _OVERSHOOT = 0.01
 
 
-@dataclass(frozen=True)
 class Filled:
-    """Complete readings, and the series that filled them; `terms` is None if splines did."""
+    """Replaces each NaN in (frame, *sensors), leaving the measured readings as they are.
 
-    values: np.ndarray
-    expansion: Expansion
-    terms: np.ndarray | None
+    A series in the modes of `bases` bridges long gaps and dead sensors but rings around a shock,
+    where local splines do better. A few readings held out decide which.
 
-
-def complete(
-    expansion: Expansion, scaled: np.ndarray, missing: np.ndarray, terms: np.ndarray, level: float
-) -> np.ndarray:
-    """`scaled`, with each `missing` value replaced by that of the series fitted to the others.
-
-    The series has `terms` in each mode. It is solved for to well within the noise `level`.
+    Attributes:
+        values: the complete readings.
+        by_series: whether there were gaps, and the series filled them.
     """
 
-    def roughness(values: np.ndarray) -> np.ndarray:
-        spread = np.zeros(scaled.shape)
-        spread[missing] = values
-        return values - expansion.project(spread, terms)[missing]
+    def __init__(
+        self,
+        times: np.ndarray,
+        readings: np.ndarray,
+        noise: np.ndarray,
+        bases: Sequence[SensorBasis],
+    ) -> None:
+        self.values, self.by_series, self._missing = readings, False, np.isnan(readings)
+        if not self._missing.any():
+            return
+        self._expansion = Expansion(times, noise, [basis.orthonormal for basis in bases])
+        held = ~self._missing & (np.random.default_rng(0).random(readings.shape) < _HELD_OUT)
+        series = self._fit(readings, self._missing | held)
+        both = series, _by_splines(times, np.where(held, np.nan, readings), series)
+        errors = [np.abs(self._expansion.scaled(each - readings))[held].sum() for each in both]
+        self.by_series = errors[1] >= _SPLINES_WIN * errors[0]
+        series = self._completed(np.where(held, readings, series), self._missing, self._terms)
+        self.values = series if self.by_series else _by_splines(times, readings, series)
 
-    count = int(missing.sum())
-    change, _ = cg(
-        LinearOperator((count, count), roughness, dtype=float),
-        (expansion.project(scaled, terms) - scaled)[missing],
-        rtol=_RELATIVE_TOLERANCE,
-        atol=_NOISE_TOLERANCE * level,
-        maxiter=_MOST_ITERATIONS,
-    )
-    filled = scaled.copy()
-    filled[missing] += change
-    return filled
+    def refilled(self, noise: np.ndarray, extra_terms: int) -> np.ndarray:
+        """`noise` with the same gaps, filled by a series with `extra_terms` more."""
+        # Its level was measured after filling, which adds no noise of its own.
+        noise = np.where(self._missing, 0, noise / np.sqrt(1 - self._missing.mean()))
+        return self._completed(noise, self._missing, self._terms + extra_terms * (self._terms > 1))
 
+    def _fit(self, readings: np.ndarray, missing: np.ndarray) -> np.ndarray:
+        """Fill by a series, admitting its largest terms first lest it fit the first guesses."""
+        values, expansion = np.where(missing, readings[~missing].mean(), readings), self._expansion
+        round_off, level = expansion.round_off(values), np.abs(expansion.analyse(values)).max()
+        floor = max(np.sqrt(1 - missing.mean()), round_off.min())
+        while True:
+            level = max(level / _THRESHOLD_STEP, floor)
+            for _ in range(2):
+                terms = expansion.significant_terms(
+                    expansion.analyse(values), round_off.clip(level)
+                )
+                values = self._completed(values, missing, terms, level)
+            self._terms = terms
+            self._expansion = expansion = expansion.lengthened(terms)
+            if level == floor or terms.sum() > _MOST_TERMS_PER_READING * (~missing).sum():
+                return values
 
-def _by_series(
-    times: np.ndarray, readings: np.ndarray, missing: np.ndarray, expansion: Expansion
-) -> Filled:
-    """Fill by a series, admitting its largest terms first lest it fit the gaps' first guesses."""
-    scaled = expansion.scaled(np.where(missing, readings[~missing].mean(), readings))
-    floor = np.sqrt(1 - missing.mean())
-    round_off = expansion.round_off(scaled)
-    floor = max(floor, round_off.min())
-    level = np.abs(expansion.analyse(scaled)).max()
-    while True:
-        level = max(level / _THRESHOLD_STEP, floor)
-        for _ in range(2):
-            terms = expansion.significant_terms(
-                expansion.analyse(scaled), np.maximum(level, round_off)
-            )
-            scaled = complete(expansion, scaled, missing, terms, level)
-        if expansion.crowded(terms):
-            expansion = expansion.lengthened(times) or expansion
-        if level == floor or terms.sum() > _MOST_TERMS_PER_READING * (~missing).sum():
-            return Filled(expansion.unscaled(scaled), expansion, terms)
+    def _completed(
+        self, values: np.ndarray, missing: np.ndarray, terms: np.ndarray, level: float = 1.0
+    ) -> np.ndarray:
+        """`values`, with each `missing` one replaced by that of the series fitted to the others.
+
+        The series has `terms` in each mode. It is solved for to well within the noise `level`.
+        """
+        project, noise = self._expansion.project, self._expansion.noise[np.nonzero(missing)[0]]
+
+        def spread(change: np.ndarray) -> np.ndarray:
+            whole = np.zeros(values.shape)
+            whole[missing] = noise * change
+            return whole
+
+        def roughness(change: np.ndarray) -> np.ndarray:
+            return change - project(spread(change), terms)[missing] / noise
+
+        change, _ = cg(
+            LinearOperator((len(noise), len(noise)), roughness, dtype=float),
+            (project(values, terms) - values)[missing] / noise,
+            rtol=_RELATIVE_TOLERANCE,
+            atol=_NOISE_TOLERANCE * level,
+            maxiter=_MOST_ITERATIONS,
+        )
+        return values + spread(change)
 
 
 def _by_splines(times: np.ndarray, readings: np.ndarray, fallback: np.ndarray) -> np.ndarray:
@@ -99,28 +122,3 @@ def _by_splines(times: np.ndarray, readings: np.ndarray, fallback: np.ndarray) -
         margin = _OVERSHOOT * np.ptp(series[valid])
         filled[short, sensor] = guess.clip(np.nanmin(series) - margin, np.nanmax(series) + margin)
     return filled.reshape(readings.shape)
-
-
-def fill_gaps(times: np.ndarray, readings: np.ndarray, expansion: Expansion) -> Filled:
-    """Replace each NaN in (frame, *sensors), leaving the measured readings as they are.
-
-    The series of `expansion`, which must be orthonormal, bridges long gaps and dead sensors but
-    rings around a shock, where local splines do better. A few readings held out decide which.
-    """
-    missing = np.isnan(readings)
-    if not missing.any():
-        return Filled(readings, expansion, None)
-    held = ~missing & (np.random.default_rng(0).random(readings.shape) < _HELD_OUT)
-    series = _by_series(times, readings, missing | held, expansion)
-    splines = _by_splines(times, np.where(held, np.nan, readings), series.values)
-    series_error, spline_error = (
-        np.abs(expansion.scaled(values - readings))[held].sum()
-        for values in (series.values, splines)
-    )
-    assert series.terms is not None
-    scaled = expansion.scaled(np.where(missing, series.values, readings))
-    scaled = complete(series.expansion, scaled, missing, series.terms, 1.0)
-    values = np.where(missing, expansion.unscaled(scaled), readings)
-    if spline_error < _SPLINES_WIN * series_error:
-        return Filled(_by_splines(times, readings, values), series.expansion, None)
-    return Filled(values, series.expansion, series.terms)

@@ -85,29 +85,23 @@ def differences(
 
 
 def noise_history(times: np.ndarray, readings: np.ndarray) -> np.ndarray:
-    """The standard deviation, at each frame, of whatever in (frame, sensor) is not smooth in time.
+    """The standard deviation, at each frame, of what in (frame, *sensors) is not smooth in time.
 
     It is constant unless blocks of frames differ by more than chance. They do when round-off
     shrinks with a decaying signal, and during a transient that the frames do not resolve.
     """
+    readings = readings.reshape(len(times), -1)
     rough = differences(times, readings)
     centres, squares = np.nonzero(~np.isnan(rough))[0], rough[~np.isnan(rough)] ** 2
     blocks = centres * np.clip(len(times) // _BLOCK_FRAMES, 1, _MOST_BLOCKS) // len(times)
-    counts = np.bincount(blocks)
-    used = counts > 0
-    middles = np.bincount(blocks, centres)[used] / counts[used]
-    levels = np.sqrt(np.bincount(blocks, squares)[used] / counts[used])
-    size = np.nan_to_num(np.abs(readings)).max(1)
+    _, blocks, counts = np.unique(blocks, return_inverse=True, return_counts=True)
+    middles, variances = (np.bincount(blocks, each) / counts for each in (centres, squares))
+    size = EPSILON * np.nan_to_num(np.abs(readings)).max(1)
     # Rounding to a unit is uniform noise, whose variance is a twelfth of the unit's square.
-    floor = max(
-        decimal_unit(readings) / np.sqrt(12), _LARGEST_ROUND_OFF * EPSILON * size.max(), 1e-100
-    )
-    levels = np.maximum(
-        levels, np.maximum(_OWN_ROUND_OFF * EPSILON * size[middles.astype(int)], floor)
-    )
-    scatter = _STEADY_RATIO + _CHANCE_RATIO / np.sqrt(np.median(counts[used]))
-    if levels.max() < scatter * levels.min():
-        return np.full(len(times), np.sqrt(np.average(levels**2, weights=counts[used])))
+    floor = max(decimal_unit(readings) / np.sqrt(12), _LARGEST_ROUND_OFF * size.max(), 1e-100)
+    levels = np.sqrt(variances).clip(_OWN_ROUND_OFF * size[middles.astype(int)]).clip(floor)
+    if levels.max() < (_STEADY_RATIO + _CHANCE_RATIO / np.sqrt(np.median(counts))) * levels.min():
+        return np.full(len(times), np.sqrt(np.average(levels**2, weights=counts)))
     return np.exp(np.interp(np.arange(len(times)), middles, np.log(levels)))
 
 
@@ -117,6 +111,7 @@ def white_noise_level(coordinates: list[np.ndarray], readings: np.ndarray) -> fl
     `coordinates` holds the samples along the first axes of `readings`. Noise looks the same along
     each of them, in most places, and at any order of difference. A shock is confined to a few
     places, and a coarsely sampled signal fades with the order, so neither is taken for noise.
+    `noise_history` counts both, as the cascade must, but a law's shock has to pass unsmoothed.
     """
     negligible = _NEGLIGIBLE * np.nanstd(readings)
     estimates = []

@@ -8,7 +8,8 @@ tilted less.
 
 import numpy as np
 
-from closure.observations.denoising.smoothing import Expansion, Smoothing
+from closure.observations.denoising.bases import Expansion
+from closure.observations.denoising.smoothing import Smoothed
 
 _MOST_TERMS = 32
 _SHORTEST_WINDOW = 16
@@ -19,35 +20,25 @@ _SPARE_TERMS, _LARGEST_MISFIT = 2, 1.5
 _FADE = 3
 
 
-def steady_ends(times: np.ndarray, smoothed: np.ndarray, smoothing: Smoothing) -> np.ndarray:
-    """`smoothed` (frame, *sensors), the result of `smoothing`, with steadier end slopes."""
-    terms = np.array(len(times) if smoothing.terms is None else smoothing.terms, float)
-    tilt = np.sqrt(np.mean(terms**6)) / len(times) ** 1.5
-    series = smoothed.reshape(len(times), -1)
-    steadied, noise = series.copy(), smoothing.expansion.noise
-    for order in (slice(None), slice(None, None, -1)):
-        _steady_start(times[order], series[order], noise[order], tilt, steadied[order])
-    return steadied.reshape(smoothed.shape)
-
-
-def _steady_start(
-    times: np.ndarray, series: np.ndarray, noise: np.ndarray, tilt: float, out: np.ndarray
-) -> None:
-    least_tilt = np.full(series.shape[1], tilt)
-    elapsed = np.abs(times - times[0])
-    window = len(times)
-    while window >= _SHORTEST_WINDOW:
-        most = min(_MOST_TERMS, window // 2)
-        expansion = Expansion.over(elapsed[:window], noise[:window], terms=most)
-        scaled = expansion.scaled(series[:window])
-        # One more, because a term lost in the noise still has a slope.
-        terms = expansion.significant_terms(expansion.analyse(scaled), 1.0).clip(min=2) + 1
-        fit, tilts = expansion.project(scaled, terms), terms**3 / window**1.5
-        converged = (terms < most - _SPARE_TERMS) & (np.std(fit - scaled, axis=0) < _LARGEST_MISFIT)
-        better = converged & (tilts < least_tilt)
-        least_tilt[better] = tilts[better]
-        share = (
-            np.cos(np.pi / 2 * (_FADE * elapsed[:window] / elapsed[window - 1]).clip(max=1)) ** 2
-        )
-        out[:window] += np.outer(share, better) * (expansion.unscaled(fit) - out[:window])
-        window //= 2
+def steady_ends(smoothed: Smoothed) -> np.ndarray:
+    """Its values, (frame, *sensors), with steadier end slopes."""
+    times, noise = smoothed.expansion.times, smoothed.expansion.noise
+    series = smoothed.values.reshape(len(times), -1)
+    steadied = series.copy()
+    for inwards in (slice(None), slice(None, None, -1)):
+        least_tilt = np.sqrt(np.mean(smoothed.terms**6.0) / len(times) ** 3)
+        elapsed, window = np.abs(times[inwards] - times[inwards][0]), len(times)
+        while window >= _SHORTEST_WINDOW:
+            own, out = series[inwards][:window], steadied[inwards][:window]
+            most = min(_MOST_TERMS, window // 2)
+            expansion = Expansion(elapsed[:window], noise[inwards][:window], length=most)
+            # One more, because a term lost in the noise still has a slope.
+            terms = expansion.significant_terms(expansion.analyse(own), 1.0).clip(min=2) + 1
+            fit, tilts = expansion.project(own, terms), terms**3 / window**1.5
+            close = expansion.scaled(fit - own).std(0) < _LARGEST_MISFIT
+            better = close & (terms < most - _SPARE_TERMS) & (tilts < least_tilt)
+            least_tilt = np.where(better, tilts, least_tilt)
+            faded = (_FADE * elapsed[:window] / elapsed[window - 1]).clip(max=1)
+            out += np.outer(np.cos(np.pi / 2 * faded) ** 2, better) * (fit - out)
+            window //= 2
+    return steadied.reshape(smoothed.values.shape)

@@ -10,8 +10,8 @@ from functools import lru_cache
 import numpy as np
 
 from closure.numerics.spectral import SpectralNodes
-from closure.observations.denoising.bases import SensorBasis, sensor_basis
-from closure.observations.denoising.denoised import Denoised
+from closure.observations.denoising.bases import SensorBasis, sensor_bases
+from closure.observations.denoising.smoothing import Smoothed
 from closure.observations.interpolants import Spline
 
 _MOST_POLYNOMIALS = 256
@@ -20,47 +20,30 @@ _STRETCHES = (0.0, 0.5, 0.7, 0.85)
 
 
 @lru_cache(maxsize=8)
-def _between_sensors(basis: SensorBasis, nodes: SpectralNodes) -> tuple[np.ndarray, ...]:
-    """The modes at the nodes, and the quintic and the cubic spline."""
-    count = min(len(basis.sensors), nodes.count)
+def _between_sensors(basis: SensorBasis, nodes: SpectralNodes) -> tuple[np.ndarray, np.ndarray]:
+    """The modes at the nodes, and the quintic spline."""
+    sensors = np.array(basis.positions)
+    count = min(len(sensors), nodes.count)
     # An even number of sensors sees only half of its shortest wave.
     count = count - 1 + count % 2 if basis.axis.periodic else min(count, _MOST_POLYNOMIALS)
-    splines = (Spline(p).matrix(basis.axis, basis.sensors, nodes.points) for p in (5, 3))
-    return basis.at(nodes.points, count), *splines
+    return basis.at(nodes.points, count), Spline(5).matrix(basis.axis, sensors, nodes.points)
 
 
-def _best_fit(
-    scaled: np.ndarray, noise_left: float, basis: SensorBasis, nodes: SpectralNodes
-) -> tuple[float, int]:
-    """The least squared error between the sensors, and the number of modes that gives it.
+def spreading_matrix(readings: Smoothed, sensors: np.ndarray, nodes: SpectralNodes) -> np.ndarray:
+    """The (node, sensor) weights with the least squared error between the sensors.
 
     That error is the power left from the last three modes on, plus the noise that smoothing left,
     times the mean square of the modes between the sensors, which amplifies both.
     """
-    modes = _between_sensors(basis, nodes)[0]
-    coefficients = scaled @ basis.orthonormal.synthesis
-    tail = np.cumsum(np.mean(coefficients**2, axis=0)[::-1])[::-1]
-    swing = np.cumsum(np.mean(modes**2, axis=1))
-    counts = np.arange(3, len(modes) + 1, 2 if basis.axis.periodic else 1)
-    errors = swing[counts - 1] * (tail[counts - 3] + noise_left)
-    return errors.min(), int(counts[errors.argmin()])
-
-
-def spreading_matrices(readings: Denoised, nodes: SpectralNodes) -> tuple[np.ndarray, np.ndarray]:
-    """The best (node, sensor) weights, and cruder ones that show its truncation error."""
-    assert readings.basis is not None
-    plain = nodes.axis.periodic or len(readings.basis.sensors) > _MOST_POLYNOMIALS
-    stretches = _STRETCHES[:1] if plain else _STRETCHES
-    bases = [sensor_basis(nodes.axis, readings.basis.sensors, stretch) for stretch in stretches]
-    scaled = readings.values() / readings.noise[:, None]
-    fits = {b: _best_fit(scaled, readings.terms / len(scaled), b, nodes) for b in bases}
-    basis, (_, best) = min(fits.items(), key=lambda fit: fit[1])
-    modes, quintic, cubic = _between_sensors(basis, nodes)
-
-    def matrix(count: int, spline: np.ndarray) -> np.ndarray:
-        fit = basis.orthonormal.analysis[:count]
-        return spline + (modes[:count].T - spline @ fit.T) @ fit
-
-    # The cruder weights halve the last two modes: dropping them would overstate the error, which is
-    # that of the smaller modes after them.
-    return matrix(best, quintic), (matrix(best, cubic) + matrix(best - 2, cubic)) / 2
+    axis, scaled = nodes.axis, readings.expansion.scaled(readings.values)
+    noise_left, errors = readings.terms.max() / len(scaled), {}
+    for stretch in (0.0,) if axis.periodic or len(sensors) > _MOST_POLYNOMIALS else _STRETCHES:
+        (basis,) = sensor_bases((axis,), [sensors], stretch)
+        power = np.mean((scaled @ basis.orthonormal.synthesis) ** 2, axis=0)
+        tail = np.cumsum(power[::-1])[::-1] + noise_left
+        swing = np.cumsum(np.mean(_between_sensors(basis, nodes)[0] ** 2, axis=1))
+        for count in range(3, len(swing) + 1, 2 if axis.periodic else 1):
+            errors[basis, count] = swing[count - 1] * tail[count - 3]
+    basis, count = min(errors, key=errors.__getitem__)
+    (modes, spline), fit = _between_sensors(basis, nodes), basis.orthonormal.analysis[:count]
+    return spline + (modes[:count].T - spline @ fit.T) @ fit
