@@ -10,7 +10,6 @@ from scipy.ndimage import maximum_filter1d
 
 from closure.observations.denoising.noise import windows
 from closure.observations.screening.roughness import (
-    MEDIAN_SIZE,
     NEIGHBOURS,
     field_weights,
     nearest,
@@ -26,8 +25,8 @@ _DEGREE, _WINDOW, _SHORTEST_WINDOW = 6, 21, 12
 # times that misfit, so an outlier must miss it by more.
 _UNRESOLVED, _CLEAR = 2.0, 40.0
 _MOST_IN_A_WINDOW = 4
-# The frames on each side in which noise is measured, and in which a pulse reaches the neighbours.
-_NOISE_REACH, _PULSE_REACH = 30, 20
+# The frames on each side in which a pulse reaches the neighbours.
+_PULSE_REACH = 20
 # A pulse shows at this share of the 4 (in 2D, 8) nearest sensors, with this share of its height.
 _WITNESSES, _ECHO = 0.7, 0.1
 # A neighbour that is nearly as rough as the suspect bears it out, even below the level above.
@@ -55,33 +54,29 @@ def _one_pass(times: np.ndarray, positions: np.ndarray, readings: np.ndarray) ->
     noise = noise_levels(readings, rough)
     measured = ~np.isnan(readings)
     counts = measured.sum(0)
-    suspect = (rough > _SUSPECT * noise) & (counts >= _SHORTEST_WINDOW)
-    # A reading at an end of the record weighs little in its own difference, so all are tried.
     rank = measured.cumsum(0) - 1
-    suspect |= measured & (counts >= _SHORTEST_WINDOW) & ((rank < 2) | (rank >= counts - 2))
+    # A reading at an end of the record weighs little in its own difference, so all are tried.
+    suspect = (rough > _SUSPECT * noise) | (rank < 2) | (rank >= counts - 2)
+    suspect &= measured & (counts >= _SHORTEST_WINDOW)
     in_order = np.argsort(~measured, axis=0, kind="stable")
     alone, in_company = np.zeros((2, *readings.shape), bool)
     widths = counts.clip(max=_WINDOW)
     for width in np.unique(widths[suspect.any(0)]):
         cells = np.argwhere(suspect & (widths == width))
-        for frame, sensor in (
-            part.T for part in np.split(cells, range(_BATCH, len(cells), _BATCH))
-        ):
-            place, column = (rank[frame, sensor], counts[sensor]), sensor[:, None]
-            wide = in_order[windows(*place, min(2 * _NOISE_REACH + 1, place[1].min())), column]
-            level = np.maximum(noise[sensor], np.median(rough[wide, column], 1) / MEDIAN_SIZE)
-            near = in_order[windows(*place, width), column]
-            verdicts = _leave_their_curves(
-                times[near] - times[frame, None], readings[near, column], level
-            )
+        for start in range(0, len(cells), _BATCH):
+            frame, sensor = cells[start : start + _BATCH].T
+            near = in_order[windows(rank[frame, sensor], counts[sensor], width), sensor[:, None]]
+            lags, values = times[near] - times[frame, None], readings[near, sensor[:, None]]
+            verdicts = _leave_their_curves(lags, values, noise[sensor])
             alone[frame, sensor], in_company[frame, sensor] = verdicts[0], verdicts.any(0)
 
+    alone &= (rank > 0) & (rank < counts - 1)
     if len(positions) <= NEIGHBOURS[positions.shape[1]]:
-        return alone & (rank > 0) & (rank < counts - 1)
+        return alone
     if in_company.any():
         in_company[in_company] = _unseen(times, positions, readings, in_company, rough, noise)
     # Nothing physical moves most sensors for one frame and leaves no trace.
-    bad_frames = (alone & (rank > 0) & (rank < counts - 1)).sum(1) > len(positions) / 2
+    bad_frames = alone.sum(1) > len(positions) / 2
     return in_company | measured & bad_frames[:, None]
 
 

@@ -13,7 +13,7 @@ STENCIL = 7
 # How many neighbours give the field at a sensor, by the number of dimensions.
 NEIGHBOURS = {1: 6, 2: 24}
 # The median of |z| for a standard normal z.
-MEDIAN_SIZE = float(ndtri(0.75))
+_MEDIAN_SIZE = float(ndtri(0.75))
 # As fractions of the largest reading: float32's round-off, and the coarsest digitiser (7 bits).
 _FINEST_STEP, _COARSEST_STEP = 2e-7, 1e-2
 
@@ -29,7 +29,7 @@ def roughness(times: np.ndarray, readings: np.ndarray) -> np.ndarray:
 
 def noise_levels(readings: np.ndarray, rough: np.ndarray) -> np.ndarray:
     """Each sensor's noise: no less than the median sensor's, nor than its digitiser's step."""
-    levels = np.nanmedian(rough, axis=0) / MEDIAN_SIZE
+    levels = np.nanmedian(rough, axis=0) / _MEDIAN_SIZE
     changes = np.abs(np.diff(readings, axis=0))
     # Only a sensor that repeats a value can be limited by its digits.
     smallest = np.where(changes > 0, changes, np.inf).min(0, initial=np.inf)

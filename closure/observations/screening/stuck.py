@@ -4,6 +4,7 @@ A stuck sensor stands still while its neighbours move, and the field through the
 """
 
 import numpy as np
+import pandas as pd
 
 from closure.observations.screening.roughness import (
     NEIGHBOURS,
@@ -32,13 +33,7 @@ def find_stuck(times: np.ndarray, positions: np.ndarray, readings: np.ndarray) -
         return found
     noise = noise_levels(readings, roughness(times, readings))
     measured = ~np.isnan(readings)
-    filled = np.stack(
-        [
-            np.interp(times, times[own], series[own])
-            for series, own in zip(readings.T, measured.T, strict=True)
-        ],
-        axis=1,
-    )
+    filled = pd.DataFrame(readings, times).interpolate("index", limit_direction="both").to_numpy()
     # Consecutive equal readings share a number, and so do all those of a sensor without signal.
     changes = np.diff(filled, axis=0, prepend=np.nan) != 0
     changes[1:, np.nanstd(readings, axis=0) < _ONLY_NOISE * noise] = False

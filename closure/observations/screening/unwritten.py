@@ -71,7 +71,8 @@ def find_repeats(readings: np.ndarray) -> np.ndarray:
         if (spells[held] - 1).sum() < max(_HELD_SHARE * spells[short].sum(), _FEWEST_UPDATES):
             continue
         step = np.diff(np.unique(series[frames])).min()
-        if np.median(np.minimum(jumps[:-1], jumps[1:])[held]) <= _DIGITS * _digit(jumps, step):
+        digitised = np.allclose(jumps / step, np.rint(jumps / step), rtol=0, atol=0.05)
+        if digitised and np.median(np.minimum(jumps[:-1], jumps[1:])[held]) <= _DIGITS * step:
             continue
         # At rest, the updates go on unseen.
         period, bounds = round(np.median(spells[short])), [0, *updates, len(frames)]
@@ -80,8 +81,3 @@ def find_repeats(readings: np.ndarray) -> np.ndarray:
             found[frames[first:end], sensor] = True
             found[frames[first : end : period if resting else end], sensor] = False
     return found
-
-
-def _digit(jumps: np.ndarray, step: float) -> float:
-    """`step` if all `jumps` are whole multiples of it, else 0."""
-    return step if np.allclose(jumps / step, np.rint(jumps / step), rtol=0, atol=0.05) else 0.0

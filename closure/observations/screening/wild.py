@@ -2,6 +2,7 @@
 
 The median test of PIV names the suspects. Each is then judged by a quadratic through its nearest
 sound neighbours, so that a sharp but smooth peak is cleared, and a patch of wild vectors is not.
+`find_outliers` cannot serve: it judges a reading by its sensor's history, which one frame lacks.
 """
 
 import numpy as np
