@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 import torch
 from rich.console import Console
-from rich.table import Table
 from torch import Tensor
 
 from closure.assimilation.nudging import nudge
@@ -23,7 +22,7 @@ from closure.numerics.devices import resolve_device
 from closure.numerics.grid import Axis
 from closure.numerics.solver import solve
 from closure.observations.records import SensorRecord
-from closure.outputs.console import track
+from closure.outputs.console import table, track
 from closure.radiation.solvers.closed_system import solve_closed
 
 AXIS = Axis(0, 128, 128)
@@ -97,9 +96,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         require_at_least(1, runs=given.runs, steps=given.steps)
         device, failed = resolve_device(given.device.removeprefix("device=")), []
         title = f"{given.runs} runs of {AXIS.cells} cells, in float64 and not compiled"
-        table = Table(
-            "", "difference", "allowed", "cpu, s", f"{device}, s", "speed-up", title=title
-        )
+        rows = [("", "difference", "allowed", "cpu, s", f"{device}, s", "speed-up")]
         for name in track(list(CHECKS), "Checking", Console(stderr=True)):
             check, tolerance = CHECKS[name]
             (ours, cpu), (theirs, gpu) = (
@@ -109,8 +106,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             difference = float((theirs - ours).norm() / ours.norm())
             failed += [] if difference <= tolerance else [name]
             seconds = f"{cpu:.3f}", f"{gpu:.3f}", f"{cpu / gpu:.2f}"
-            table.add_row(name, f"{difference:.0e}", f"{tolerance:.0e}", *seconds)
-        Console().print(table)
+            rows.append((name, f"{difference:.0e}", f"{tolerance:.0e}", *seconds))
+        Console().print(table(rows, title=title))
         require(not failed, f"{device} differs from the CPU in: {'; '.join(failed)}.")
 
 

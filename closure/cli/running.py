@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 from unittest.mock import patch
 
@@ -45,7 +45,7 @@ def run(task: Task, config_name: str, argv: Sequence[str] | None = None) -> None
 
     def job(config: DictConfig) -> None:
         swept = HydraConfig.get().mode != RunMode.RUN
-        output = sweep_job(config, argv) if swept else nullcontext({})
+        output: AbstractContextManager = sweep_job(config, argv) if swept else nullcontext({})
         try:
             with bare_errors(show_tracebacks), output as own:
                 resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)

@@ -83,7 +83,10 @@ def _digest_files(path: Path) -> str:
 
 
 def _essence(value: Any, within: tuple[int, ...]) -> Any:
-    """All that decides what `value` computes, as data whose `repr` is the same in every process."""
+    """All that decides what `value` computes, as data whose `repr` is the same in every process.
+
+    Unlike `describe`, it looks into code. Stores hold its checksums, so it must not change.
+    """
     if value is None or isinstance(value, bool | int | float | complex | str | bytes):
         return value
     if id(value) in within:

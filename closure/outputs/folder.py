@@ -138,12 +138,10 @@ def output_folder(
         begun, resumable = results.entries(replacement), False
         with suppress(InputError):
             resumable = bool(begun) and not results.changes(replacement, config)
-        if resumable:
+        if overwrite and not resumable and replacement.exists():
+            shutil.rmtree(replacement)
+        if resumable or overwrite or (begun and not results.entries(out)):
             output.path = replacement
-        elif overwrite or (begun and not results.entries(out)):
-            output.path = replacement
-            if overwrite and replacement.exists():
-                shutil.rmtree(replacement)
         if results.entries(output.path):
             output.require_same(results.changes(output.path, config))
         else:

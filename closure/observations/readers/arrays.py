@@ -11,6 +11,7 @@ import xarray as xr
 
 from closure.errors import InputError, require
 from closure.observations.readers.names import MARKS, RUN, Request, is_of_medium
+from closure.observations.readers.numbers import run_label
 from closure.observations.readers.stamps import STAMP, parse_stamps
 from closure.observations.readers.table import Runs, Table, by_run, require_within_limit, tabulate
 
@@ -160,7 +161,9 @@ def _runs(variables: dict[str, xr.Variable], request: Request) -> Runs:
             {n: v.isel(own, missing_dims="ignore") for n, v in variables.items()}, request
         )
 
-    return by_run(np.ravel(run.values), read, request)
+    return by_run(
+        np.array([run_label(cell) for cell in np.ravel(run.values)], object), read, request
+    )
 
 
 def _flatten(variables: Mapping[str, xr.Variable], request: Request) -> Table:

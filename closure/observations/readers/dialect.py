@@ -82,7 +82,8 @@ class Dialect:
 
     def rows(self, lines: Lines, refuse: Callable[[Row, str], None]) -> Iterator[Row]:
         """The rows, without comments and blank lines. A later header holds from there on."""
-        dialect, source, delimiter, announced = self, self.request.source, self.delimiter, []
+        dialect, source, delimiter = self, self.request.source, self.delimiter
+        announced: list[str] = []
         lines = islice(lines, self.skipped, None)
         following = (line for _, line in lines)
         as_header = cache(self._later_header)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from closure.errors import InputError, require
 from closure.observations.readers.names import VALIDITY, Request, listing
-from closure.observations.readers.numbers import UNLABELLED, run_label
+from closure.observations.readers.numbers import UNLABELLED
 from closure.observations.readers.positions import parse_probe
 
 MAX_NUMBERS = 150_000_000
@@ -75,7 +75,7 @@ class Table:
 
     def groups(self, index: np.ndarray) -> list["Table"]:
         """The rows of each value of `index`, in increasing order of those values."""
-        return [self.take(rows) for rows in pd.Series(index).groupby(index).indices.values()]
+        return [self.take(rows) for rows in _indices(index).values()]
 
     def distinct(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """The sorted distinct points (point, len(names)), and each row's index among them."""
@@ -153,20 +153,16 @@ def tabulate(columns: Mapping[str, Any], request: Request, locate: Callable[[int
     return table if measured.all() else table.take(np.flatnonzero(measured))
 
 
-def by_run(cells: Any, read: Callable[[Any, Request], Table], request: Request) -> Runs:
-    """The runs that `cells` label, if any. Each is `read` from the indices of its cells."""
-    if cells is None or not len(cells):
-        return {"": partial(read, slice(None), request)}
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    labels = np.array([run_label(cell) for cell in distinct], object)[codes]
+def by_run(labels: Any, read: Callable[[Any, Request], Table], request: Request) -> Runs:
+    """A run for each of the `labels`, if any. It is `read` from the indices of its label."""
     runs: Runs = {
-        str(label): partial(read, rows, request.within(f"run {label}"))
-        for label, rows in pd.Series(codes).groupby(labels, sort=False).indices.items()
+        label: partial(read, rows, request.within(f"run {label}"))
+        for label, rows in _indices(labels).items()
     }
     if UNLABELLED in runs:
         problem = "some rows have no entry under `run`. Fill it in on every row."
         runs[UNLABELLED] = partial(fail, f"{request.source}: {problem}")
-    return runs
+    return runs or {"": partial(read, slice(None), request)}
 
 
 def fail(message: str) -> NoReturn:
@@ -213,6 +209,10 @@ def stacked(parts: Sequence[Mapping[str, Any]], source: str) -> dict[str, np.nda
         name: np.concatenate([np.broadcast_to(part.get(name, np.nan), n) for part, n in sized])
         for name in names
     }
+
+
+def _indices(keys: Any) -> dict[Any, np.ndarray]:
+    return dict(sorted(pd.Series(keys).groupby(keys).indices.items()))
 
 
 def _levels(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -81,7 +81,7 @@ def _parse(lines: Lines, count: int, dialect: Dialect) -> Runs:
     parser = NumberParser(source, dialect.delimiter)
     blocks, numbers, faulty = [], array("i"), Runs()
     # Labels and time stamps stay text for now. Equal cells share one string.
-    shared = cache(str)
+    texts = {RUN: cache(run_label)} | ({"t": cache(str)} if dialect.stamped else {})
 
     def refuse(row: Row, message: str) -> None:
         """Refuse the run that a bad row belongs to, or else the file."""
@@ -93,8 +93,8 @@ def _parse(lines: Lines, count: int, dialect: Dialect) -> Runs:
     def convert(block: list[Row], name: str, dialect: Dialect) -> np.ndarray:
         place = dialect.places[name]
         cells = [row[1][place] for row in block]
-        if name == RUN or (name == "t" and dialect.stamped):
-            return np.array(list(map(shared, cells)), object)
+        if name in texts:
+            return np.array(list(map(texts[name], cells)), object)
         if name in MARKS:
             cells = [{"false": "0", "true": "1"}.get(c.strip().lower(), c) for c in cells]
         values, refused = parser.convert(cells, numbers[-len(block) :], dialect.header[place])
@@ -124,4 +124,4 @@ def _parse(lines: Lines, count: int, dialect: Dialect) -> Runs:
         lines, own = np.asarray(numbers)[rows], {name: data[rows] for name, data in columns.items()}
         return tabulate(own, request, lambda row: f"line {lines[row]}")
 
-    return by_run(columns.pop(RUN, None), read, dialect.request) | faulty
+    return by_run(columns.pop(RUN, np.empty(0)), read, dialect.request) | faulty
