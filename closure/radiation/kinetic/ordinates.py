@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -100,6 +101,7 @@ class OrdinateSolution:
         return self.values @ make_interp_spline(points, cardinal, 5, bc_type=ends)(x, 1).T
 
 
+@cache
 def quadrature(ordinates: int, half_range: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Increasing Gauss-Legendre ordinates, and weights that sum to 1.
 

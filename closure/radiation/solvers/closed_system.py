@@ -7,7 +7,7 @@ with its linear weights. It keeps P_N linear and the solution smooth in the clos
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import repeat
+from itertools import pairwise, repeat
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from closure.radiation.closures.base import TransferModel
 from closure.radiation.closures.closing_terms import Coefficients as Coefficients
 from closure.radiation.closures.speeds import transport_matrix
 from closure.radiation.solvers.fields import CrossSection, Medium, Source, checked_moments
-from closure.radiation.solvers.modes import evolve, wave_generator
+from closure.radiation.solvers.modes import wave_generator
 from closure.radiation.solvers.slab import Slab, Walls, differences
 
 AnyClosure = Coefficients | TransferModel | None
@@ -36,8 +36,6 @@ MOST_COLLISION_STEPS = 2000
 SMOOTHING_LENGTH = 1 / 192
 # On grids with fewer cells in a smoothing length, the scheme's own dissipation does better.
 CELLS_WORTH_SMOOTHING = 2
-# Exact waves are found for this many times at once, which bounds their memory.
-_FRAMES_AT_ONCE = 64
 
 
 class ClosedSystem:
@@ -221,22 +219,22 @@ def _exact_waves(
 ) -> Iterator[Tensor]:
     """The moments at each of `times` in a uniform, periodic medium, one Fourier mode at a time."""
     yield initial
-    if len(times) < 2:
-        return
     # In float32, a thick medium's slow diffusion would be lost beside its collisions.
     waves, count = torch.fft.rfft(initial.double()).mT, initial.shape[1]
     k = 2 * math.pi / axis.length * torch.arange(waves.shape[1]).to(waves.real)
     # The mean has k = 0, which makes its coefficients irrelevant.
     ratio = medium.seen / k.clamp(min=k[1])
     coefficients = closure.wave_coefficients(ratio).to(k) if closure else None
-    elapsed = k.new_tensor([float(t - times[0]) for t in times[1:]])
-    gap = elapsed[-1] / len(elapsed)
-    generator = gap * wave_generator(k, medium.decay.mT.to(k), coefficients)
+    generator = wave_generator(k, medium.decay.mT.to(k), coefficients)
     phases = waves.new_tensor([1j**order for order in range(count)])
-    for frames in (elapsed / gap).split(_FRAMES_AT_ONCE):
-        amplitudes = evolve(generator, torch.view_as_real(phases * waves), frames, count)
-        for frame in torch.view_as_complex(amplitudes).unbind(2):
-            yield torch.fft.irfft((frame * phases.conj()).mT, axis.cells).to(initial)
+    amplitudes, last = torch.view_as_real(phases * waves), math.nan
+    # All moments are wanted in every frame, and then a step for each is faster than `evolve`.
+    for gap in (float(end - start) for start, end in pairwise(times)):
+        if not math.isclose(gap, last, rel_tol=1e-12):
+            propagator, last = torch.linalg.matrix_exp(gap * generator), gap
+        amplitudes = propagator @ amplitudes
+        waves = torch.view_as_complex(amplitudes) * phases.conj()
+        yield torch.fft.irfft(waves.mT, axis.cells).to(initial)
 
 
 def default_smoothing(axis: Axis) -> float:

@@ -1,7 +1,8 @@
 """Discrete ordinates on cubic upwind elements, for many solutions in one layered slab.
 
 The smoother needs hundreds of solutions that are exactly linear in their data, with interfaces
-on element edges. WENO's weights are not linear, and its grid is even.
+on element edges. WENO's weights are not linear, and its grid is even. `solve_rte` also makes the
+truths that judge the smoother, so the two must not share a scheme.
 """
 
 import math
@@ -66,7 +67,8 @@ class Mesh:
 class ElementTransport:
     """∂t f + v ∂x f = σs Σ (2l + 1) g^l P_l m_l − (σs + σa) f + S, for f (ordinate, point, case).
 
-    Inside, f is (leftward or rightward, node, ordinate, element, case), for long inner loops.
+    Inside, f is (node, speed, element, case) along a round trip: through the elements to the upper
+    end, and back. All radiation then moves forward, and a mirror only passes it on.
 
     Args:
         v, weights: symmetric ordinates in increasing order, none of them 0.
@@ -82,27 +84,23 @@ class ElementTransport:
         sigma_s: Tensor,
         sigma_a: Tensor,
         asymmetry: float,
-        mirrors: tuple[bool, bool] | None,
+        mirrors: tuple[bool, ...] | None,
     ) -> None:
         tensor, half = sigma_s.new_tensor, len(v) // 2
-        self.mirrors = mirrors
+        self.mirrors = mirrors and tensor(mirrors)[:, None] > 0
         self.sigma_s, self.sigma_t = _by_node(sigma_s), _by_node(sigma_s + sigma_a)
         self.rate = 1 / (_CFL * mesh.widths.min()) + float(self.sigma_t.max()) / 2
-        self.speeds = tensor(2 * np.outer(np.abs(v), 1 / mesh.widths)).view(2, 1, half, -1, 1)
-        slopes = legendre.legval(_GAUSS, legendre.legder(_CARDINAL)) * _WEIGHTS
-        leaves, enters = np.array([_LEFT, _RIGHT]), np.array([_RIGHT, _LEFT])
-        within = np.array([-slopes, slopes]) - leaves[:, :, None] * leaves[:, None]
+        self.speeds = tensor(2 * v[half:, None] / np.r_[mesh.widths, mesh.widths[::-1]])[..., None]
+        within = legendre.legval(_GAUSS, legendre.legder(_CARDINAL)) * _WEIGHTS
+        within -= np.outer(_RIGHT, _RIGHT)
         # An element's own streaming, and in one more row what leaves it.
-        self.streaming = tensor(np.concatenate([within / _WEIGHTS[:, None], leaves[:, None]], 1))
-        self.entry = tensor(enters / _WEIGHTS).view(2, NODES, 1, 1, 1)
-        strengths = asymmetry ** np.arange(half)
-        strengths = strengths[np.abs(strengths) > _SMALLEST_TERM]
-        polynomials = legendre.legvander(v, len(strengths) - 1)
-        self.to_moments = (
-            tensor(polynomials * weights[:, None]).view(2, 1, half, -1).mT.contiguous()
-        )
-        phase = polynomials * strengths * (2 * np.arange(len(strengths)) + 1)
-        self.to_ordinates = tensor(phase).view(2, 1, half, -1)
+        self.streaming = tensor(np.vstack([within / _WEIGHTS[:, None], _RIGHT]))
+        self.entry = tensor(_LEFT / _WEIGHTS).view(NODES, 1, 1, 1)
+        degree = np.flatnonzero(abs(asymmetry) ** np.arange(half) > _SMALLEST_TERM)
+        polynomials = legendre.legvander(v[half:], degree[-1])
+        self.to_moments = tensor(polynomials.T * weights[half:]).contiguous()
+        self.parity = tensor((-1.0) ** degree).view(-1, 1, 1)
+        self.to_ordinates = tensor(polynomials * asymmetry**degree * (2 * degree + 1))
 
     def march(
         self, f: Tensor, times: np.ndarray, inflow: Forcing, source: Forcing | None
@@ -114,8 +112,7 @@ class ElementTransport:
             source: t to (point,), for all cases.
         """
         yield f
-        shape = f.shape
-        f = f.reshape(2, len(f) // 2, -1, NODES, shape[2]).movedim(3, 1).contiguous()
+        f = _round_trip(f).unflatten(1, (-1, NODES)).movedim(2, 0).contiguous()
         steps = math.ceil((times[1] - times[0]) * self.rate)
         dt = (times[1] - times[0]) / steps
         for start in times[:-1]:
@@ -126,34 +123,35 @@ class ElementTransport:
                 for part in (dt / 4, dt / 3, dt / 2, dt):
                     stage, now = self._euler(f, stage, now, part, inflow, emission), t + part
                 f = stage
-            yield f.movedim(1, 3).reshape(shape)
+            there, back = f.movedim(0, 2).flatten(1, 2).chunk(2, 1)
+            yield torch.cat([back.flip(0, 1), there])
 
     def _euler(
         self, start: Tensor, f: Tensor, t: float, dt: float, inflow: Forcing, source: Tensor | None
     ) -> Tensor:
         """`start` plus `dt` times the tendency of `f`."""
-        streamed = (self.streaming @ f.flatten(2)).unflatten(2, f.shape[2:])
-        leftward, rightward = streamed[:, NODES]
-        lower, upper = rightward[:, -1:], leftward[:, :1]
-        if self.mirrors is not None:
-            entering = inflow(t)[:, None].chunk(2)
-            lower, upper = (
-                upper.flip(0) if self.mirrors[0] else entering[1],
-                lower.flip(0) if self.mirrors[1] else entering[0],
-            )
-        upwind = torch.stack(
-            [torch.cat([leftward[:, 1:], upper], 1), torch.cat([lower, rightward[:, :-1]], 1)]
-        )
-        fluxes = streamed[:, :NODES].addcmul_(self.entry, upwind[:, None])
-        new = torch.addcmul(start, self.speeds, fluxes, value=dt).addcmul_(
-            self.sigma_t, f, value=-dt
-        )
-        emitted = (self.to_moments @ f.flatten(3)).sum(0).unflatten(2, f.shape[3:]) * self.sigma_s
+        streamed = torch.tensordot(self.streaming, f, 1)
+        upwind = streamed[NODES].roll(1, 1)
+        turns = upwind[:, :: f.shape[2] // 2]
+        if self.mirrors is None:
+            turns[:] = turns.flip(1)
+        else:
+            turns[:] = turns.where(self.mirrors, _round_trip(inflow(t)[:, None]))
+        fluxes = streamed[:NODES].addcmul_(self.entry, upwind)
+        new = start.addcmul(self.speeds, fluxes, value=dt).addcmul_(self.sigma_t, f, value=-dt)
+        one_way = (self.to_moments @ f.flatten(2)).unflatten(2, f.shape[2:])
+        emitted = one_way.addcmul(self.parity, one_way.flip(0, 2)) * self.sigma_s
         if source is not None:
             emitted[:, :1] += source
         if emitted.shape[1] > 1:
             emitted = (self.to_ordinates @ emitted.flatten(2)).view(f.shape)
         return new.add_(emitted, alpha=dt)
+
+
+def _round_trip(f: Tensor) -> Tensor:
+    """(ordinate, point, case) to (speed, 2 × point, case)."""
+    back, there = f.chunk(2)
+    return torch.cat([there, back.flip(0, 1)], 1)
 
 
 def _mean(source: Forcing, start: float, end: float, halvings: int = _HALVINGS) -> Tensor:
@@ -168,5 +166,5 @@ def _mean(source: Forcing, start: float, end: float, halvings: int = _HALVINGS) 
 
 
 def _by_node(values: Tensor) -> Tensor:
-    """(point,) to (node, 1, element, 1)."""
-    return values.reshape(-1, NODES).T[:, None, :, None].contiguous()
+    """(point,) to (node, 1, element, 1), along the round trip."""
+    return torch.cat([values, values.flip(0)]).reshape(-1, NODES).T[:, None, :, None].contiguous()

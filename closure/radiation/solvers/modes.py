@@ -18,7 +18,7 @@ _LONGEST_FLIGHT = 20.0
 # The series spans a norm of 1 at most, so its first omitted term is 1 / 16! = 5e-14.
 _TAYLOR_TERMS = 16
 # Waves of like length share one size of matrix.
-_WAVES_AT_ONCE = 8
+_WAVES_AT_ONCE = 4
 
 Numbers = tuple[float, ...]
 
@@ -65,19 +65,15 @@ def _powers_applied(step: Tensor, counts: Tensor, start: Tensor) -> Tensor:
 
     It squares `step` again and again, so a stiff medium costs only the logarithm more.
     """
-    columns, last = start.shape[-1], int(counts[-1])
-    states, reach = start.expand(*step.shape[:-1], columns), 1
-    # The first powers are all taken, and the further ones by their binary digits.
-    while reach <= min(last, len(counts)):
-        moved = step @ states[..., : (last + 1 - reach) * columns]
-        states, step, reach = torch.cat([states, moved], -1), step @ step, 2 * reach
-    states = states.unflatten(-1, (-1, columns))
-    if len(counts) <= last:
-        states = _at(states, counts % reach)
-    while reach <= last:
-        moved = (step @ states.flatten(-2)).view_as(states)
-        states = torch.where(counts[:, None] & reach > 0, moved, states)
-        step, reach = step @ step, 2 * reach
+    states, known = start.expand(*step.shape[:-1], -1)[..., None, :], counts.new_zeros(1)
+    for digit in range(int(counts[-1]).bit_length()):
+        step = step @ step if digit else step
+        states = torch.cat([states, (step @ states.flatten(-2)).view_as(states)], -2)
+        # Of the powers known so far, keep those in which some count's binary digits end.
+        known = torch.cat([known, known + 2**digit])
+        needed = torch.isin(known, counts % 2 ** (digit + 1))
+        if not needed.all():
+            states, known = _at(states, needed.nonzero()[:, 0]), known[needed]
     return states
 
 
@@ -94,25 +90,30 @@ def longest_flight(media: Tensor, duration: float) -> float:
 
 
 def mode_response(k: Tensor, media: Tensor, times: Tensor, rows: int, columns: int) -> Tensor:
-    """The whole hierarchy's c_row from c_column = 1 at time 0: (run, time, row, wave, column).
+    """c_row from c_column = 1 at time 0, without absorption: (run, time, row, wave, column).
 
     Here c_l = √(2l + 1) a_l, whose system is its own transpose but for the signs (−1)^l.
 
     Args:
         k: increasing wave numbers.
-        media: (run, 3), each run's σs, σa and g.
+        media: (run, σs … g).
     """
     started, read = sorted((rows, columns))
-    key = tuple(map(tuple, media[:, ::2].tolist())), tuple(times.tolist()), read, started, k.device
+    key = (
+        tuple(map(tuple, media[:, [0, -1]].tolist())),
+        tuple(times.tolist()),
+        read,
+        started,
+        k.device,
+    )
     parts = [_response(tuple(part.tolist()), *key) for part in k.split(_WAVES_AT_ONCE)]
     degree = torch.arange(read).to(k)
     scale = (2 * degree + 1).sqrt() * (-1.0 if rows < columns else 1.0) ** degree
-    absorbed = (-media[:, 1:2] * times).exp()[:, None, :, None, None]
-    response = torch.cat(parts, 1) * (absorbed * (scale[:, None] / scale[:started]))
+    response = torch.cat(parts, 1) * (scale[:, None] / scale[:started])
     return (response.mT if rows < columns else response).permute(0, 2, 3, 1, 4)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=32)
 def _response(
     wave_numbers: Numbers,
     scattering: tuple[Numbers, ...],
@@ -121,7 +122,7 @@ def _response(
     columns: int,
     device: torch.device,
 ) -> Tensor:
-    """a_row without absorption, as (run, wave, time, row, column), for each run's σs and g."""
+    """a_row, as (run, wave, time, row, column), for each run's σs and g."""
     k, media, times = (
         torch.tensor(a, dtype=torch.float64, device=device)
         for a in (wave_numbers, scattering, instants)

@@ -12,7 +12,8 @@ from closure.radiation.solvers.modes import evolve, mode_response
 
 def response(k, medium, times, rows, columns):
     tensors = (torch.tensor(a, dtype=torch.float64) for a in (k, [medium], times))
-    return mode_response(*tensors, rows, columns)[0].numpy()
+    absorbed = np.exp(-medium[1] * np.array(times))[:, None, None, None]
+    return mode_response(*tensors, rows, columns)[0].numpy() * absorbed
 
 
 @pytest.mark.parametrize("sigma_s", [0.1, 5.0, 100.0])

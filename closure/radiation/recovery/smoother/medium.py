@@ -1,6 +1,6 @@
 """The media of a batch of runs, as vectors of numbers that can be fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
@@ -11,12 +11,7 @@ from torch import Tensor
 
 from closure.errors import require
 from closure.numerics.grid import Axis
-from closure.radiation.equations import (
-    LARGEST_ASYMMETRY,
-    Coefficient,
-    TransferHierarchy,
-    coefficient_at,
-)
+from closure.radiation.equations import LARGEST_ASYMMETRY, TransferHierarchy
 
 # Jumps closer than this share of the slab are taken as one.
 _THINNEST = 0.002
@@ -35,88 +30,76 @@ class Medium:
 
     Attributes:
         edges: of the layers, the domain's ends included.
-        profiles: for σs and σa, the function of x that its values multiply, or 1.
+        keys: (parameter,), the name of each in a `TransferHierarchy`.
+        profiles: for a σ that is given as a function of x, that function. Its values multiply it.
         values: (run, parameter).
         free: (parameter,), which of them are being fitted.
     """
 
     edges: np.ndarray
-    profiles: tuple[Coefficient, Coefficient]
+    keys: np.ndarray
+    profiles: dict[str, Callable[[np.ndarray], np.ndarray]]
     values: Tensor
     free: np.ndarray
 
     @classmethod
     def of(
-        cls, hierarchies: Sequence[TransferHierarchy], axis: Axis, duration: float, device: str
+        cls, runs: Sequence[TransferHierarchy], axis: Axis, duration: float, device: torch.device
     ) -> Self:
         """What is to be fitted starts at g = 0, or so that waves last about the `duration`."""
-        first = hierarchies[0]
+        first = runs[0]
         edges = np.array([axis.lower, *first.interfaces, axis.upper])
         require(
             bool((np.diff(edges) > 0).all()),
             f"interfaces is {list(first.interfaces)}; give increasing positions inside the domain.",
         )
-        counts = [len(edges) - 1] * 2 + [1, 1]
-        given = [(run.sigma_s, run.sigma_a, 0.0, run.asymmetry) for run in hierarchies]
-        crossings = max(1.0, duration / axis.length)
-        guesses = (crossings / axis.length, 1 / (crossings * axis.length), 0.0, 0.0)
-        values = [
-            [
-                1.0 if callable(v) else g if v == "fit" else v
-                for v, g in zip(run, guesses, strict=True)
-            ]
-            for run in given
-        ]
-        scattering, absorption = (v if callable(v) else 1.0 for v in given[0][:2])
+        path = max(axis.length, duration)
+        guesses = {"sigma_s": path / axis.length**2, "sigma_a": 1 / path, "age": 0, "asymmetry": 0}
+        keys = np.repeat(list(guesses), [len(edges) - 1] * 2 + [1, 1])
+
+        def start(run: TransferHierarchy, key: str) -> float:
+            given = getattr(run, key, 0.0)
+            return 1.0 if callable(given) else guesses[key] if given == "fit" else given
+
+        values = [[start(run, key) for key in keys] for run in runs]
         return cls(
             edges,
-            (scattering, absorption),
-            torch.tensor(np.repeat(values, counts, 1), dtype=torch.float64, device=device),
-            np.repeat([v == "fit" for v in given[0]], counts),
+            keys,
+            {key: given for key in NAMES if callable(given := getattr(first, key))},
+            torch.tensor(values, dtype=torch.float64, device=device),
+            np.array([getattr(first, key, 0.0) == "fit" for key in keys]),
         )
-
-    @property
-    def layers(self) -> int:
-        return len(self.edges) - 1
 
     @property
     def uniform(self) -> bool:
-        return self.layers == 1 and not any(map(callable, self.profiles))
+        return len(self.edges) == 2 and not self.profiles
 
     @property
-    def names(self) -> list[str]:
+    def names(self) -> np.ndarray:
         """Of the parameters, for messages."""
-        spans = [f" in [{a:g}, {b:g}]" * (self.layers > 1) for a, b in pairwise(self.edges)]
-        sigmas = (
-            f"{'a factor on ' * callable(profile)}{name}{span}"
-            for name, profile in zip(NAMES, self.profiles, strict=False)
-            for span in spans
-        )
-        return [*sigmas, "c t from an isotropic start to the first frame", NAMES[-1]]
+        spans = [f" in [{a:g}, {b:g}]" * (len(self.edges) > 2) for a, b in pairwise(self.edges)]
+        sigmas = ("a factor on " * (key in self.profiles) + key for key in NAMES[:2])
+        layered = (sigma + span for sigma in sigmas for span in spans)
+        return np.array([*layered, "c t from an isotropic start to the first frame", NAMES[2]])
 
     @property
     def scales(self) -> Tensor:
         """The size of a large change in each parameter, (run, parameter)."""
-        thin = [1.0 if callable(p) else 1 / np.ptp(self.edges) for p in self.profiles]
-        scales = self.values + self.values.new_tensor(
-            [*np.repeat(thin, self.layers), np.ptp(self.edges), 0.0]
-        )
+        thin = np.where([key in self.profiles for key in self.keys], 1, 1 / np.ptp(self.edges))
+        thin[AGE] = np.ptp(self.edges)
+        scales = self.values + self.values.new_tensor(thin)
         scales[:, -1] = 0.5
         return scales
 
-    def shapes(self, points: np.ndarray) -> Tensor:
-        """The (2, point, parameter) weights that give σs and σa from the values."""
-        layer = np.searchsorted(self.edges[1:-1], points, "right")
-        shapes = np.zeros((2, len(points), len(self.free)))
-        for which, profile in enumerate(self.profiles):
-            sigma = coefficient_at(profile, points)
-            require(bool((sigma >= 0).all()), "σ(x) must be finite and at least 0 everywhere.")
-            shapes[which, np.arange(len(points)), which * self.layers + layer] = sigma
-        return self.values.new_tensor(shapes)
-
     def at(self, points: np.ndarray) -> Tensor:
         """σs and σa, (2, run, point)."""
-        return self.values @ self.shapes(points).mT
+        profiles = np.ones((2, 1, len(points)))
+        for key, profile in self.profiles.items():
+            profiles[NAMES.index(key)] = profile(points)
+        require(bool((profiles >= 0).all()), "σ(x) must be finite and at least 0 everywhere.")
+        layered = torch.stack(self.values[:, :AGE].chunk(2, 1))
+        layer = np.searchsorted(self.edges[1:-1], points, "right")
+        return layered[..., layer] * layered.new_tensor(profiles)
 
     def described(self, points: np.ndarray, errors: Tensor) -> dict[str, Tensor]:
         """As `RecoveredMoments.medium`, for each run, given the values' standard `errors`."""
@@ -128,13 +111,11 @@ class Medium:
 
     def breaks(self, source: object = None) -> np.ndarray:
         """The layers' edges, and the `breakpoints` at which the profiles or a `source` jump."""
-        breaks = self.edges
-        for function in (*self.profiles, source):
+        breaks, thinnest = self.edges, _THINNEST * np.ptp(self.edges)
+        for function in (*self.profiles.values(), source):
             for x in getattr(function, "breakpoints", ()):
-                if breaks[0] < x < breaks[-1] and np.abs(breaks - x).min() > _THINNEST * np.ptp(
-                    breaks
-                ):
-                    breaks = np.sort(np.append(breaks, x))
+                if breaks[0] < x < breaks[-1] and np.abs(breaks - x).min() > thinnest:
+                    breaks = np.union1d(breaks, x)
         return breaks
 
     @property
@@ -142,14 +123,14 @@ class Medium:
         """Of the first run: only a run that is fitted alone has one."""
         return float(self.values[0, AGE])
 
-    def aged(self, age: float, free: bool) -> Self:
-        values, fitted = self.values.clone(), self.free.copy()
-        values[:, AGE], fitted[AGE] = age, free
-        return replace(self, values=values, free=fitted)
+    def aged(self, age: float) -> Self:
+        values = self.values.clone()
+        values[:, AGE] = age
+        return replace(self, values=values)
 
-    def freed(self) -> Self:
-        """With all cross sections and g to be fitted."""
-        return replace(self, free=np.ones_like(self.free)).aged(self.age, self.free[AGE])
+    def freed(self, *keys: str) -> Self:
+        """With these to be fitted too."""
+        return replace(self, free=self.free | np.isin(self.keys, keys))
 
     def fitted(self, free: Tensor) -> Self:
         """With these (run, free parameter) values."""
@@ -166,8 +147,7 @@ class Medium:
 
     def allowed(self, change: Tensor) -> Tensor:
         """As much of `change` as is physical, and short enough for a linearisation to hold."""
-        lowest = (self.values - self.scales * (1 - 1 / _LONGEST_STRIDE)).clamp(min=0)
-        lowest = lowest.maximum(self.values / _LONGEST_STRIDE - 0.01 * self.scales)
+        lowest = (self.values / _LONGEST_STRIDE - 0.01 * self.scales).clamp(min=0)
         highest = self.values + self.scales * (_LONGEST_STRIDE - 1)
         lowest[:, -1] = (self.values[:, -1] - _LONGEST_TURN).clamp(min=-LARGEST_ASYMMETRY)
         highest[:, -1] = (self.values[:, -1] + _LONGEST_TURN).clamp(max=LARGEST_ASYMMETRY)

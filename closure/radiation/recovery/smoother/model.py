@@ -1,8 +1,9 @@
 """Radiative transfer as a forward model. Its unknowns are the amplitudes, then the free medium."""
 
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -12,22 +13,140 @@ from torch.nn.functional import pad
 
 from closure.assimilation.channels import Channels
 from closure.assimilation.fit import Fit
-from closure.assimilation.forward_model import DenseJacobian, ForwardModel, Prior
-from closure.radiation.recovery.smoother.responses import Response
+from closure.assimilation.forward_model import DenseJacobian, ForwardModel, Jacobian, Prior
+from closure.radiation.equations import TransferHierarchy
+from closure.radiation.recovery.smoother.medium import Medium
 from closure.radiation.recovery.smoother.waves import Waves
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _WavePrior(Prior):
+@dataclass(frozen=True, eq=False)
+class Response(ForwardModel, Jacobian):
+    """readings = H θ + what known sources and inflows cause. Amplitudes θ are (run, unknown).
+
+    As a `Jacobian` it is H. As a model it reads its own `channels`, and its fields are the moments
+    and then their gradients.
+    """
+
+    hierarchy: TransferHierarchy
+    channels: Channels
+    medium: Medium
     waves: Waves
 
-    def completed(self, variance: Tensor) -> Tensor:
-        return self.waves.with_unseen_means(variance)
+    # An ensemble makes some 1e5 tests.
+    false_alarm = 1e-7
+    # The model is linear in the amplitudes, and the medium limits its own strides.
+    halvings = 0
+
+    @property
+    @abstractmethod
+    def most_bands(self) -> int:
+        """That it resolves at a bearable cost."""
+
+    @abstractmethod
+    def solutions(self, cases: Tensor, times: np.ndarray, x: np.ndarray) -> Iterator[Tensor]:
+        """The `fields` of each of the (case, run, unknown) amplitudes."""
+
+    @abstractmethod
+    def start(self, amplitudes: Tensor, v: np.ndarray, x: np.ndarray) -> Tensor:
+        """f in the first frame, (run, ordinate, position)."""
+
+    @abstractmethod
+    def inflow(self, amplitudes: Tensor, v: np.ndarray, times: np.ndarray) -> Tensor:
+        """The f with which each ordinate enters a bounded domain, (run, time, ordinate)."""
+
+    def read(self, amplitudes: Tensor) -> Tensor:
+        """(run, frame, channel)."""
+        return self.apply(amplitudes)
+
+    @property
+    def coarse(self) -> Self:
+        """A cheaper response, good enough for differences."""
+        return self
+
+    def refined(self, fields: Tensor, unknowns: Tensor, times: np.ndarray, x: np.ndarray) -> Tensor:
+        """The `fields` of `unknowns`, moved by as much as their discretisation may be wrong."""
+        return fields
+
+    def with_bands(self, bands: int, **changes: float) -> Self:
+        """With up to so many `bands`, and other `changes` to its waves."""
+        return replace(
+            self, waves=replace(self.waves, bands=min(bands, self.most_bands), **changes)
+        )
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return self.medium.values.new_tensor(values)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return *self.hierarchy.names, *(f"∂x {name}" for name in self.hierarchy.names)
+
+    @cached_property
+    def prior(self) -> Prior:
+        waves, medium, others = self.waves, self.medium, (0, self.medium.free.sum())
+        size = self.channels.size[:, :1].expand(-1, len(waves))
+        return Prior(
+            torch.cat([0 * size, medium.values[:, medium.free]], 1),
+            torch.cat([size, medium.scales[:, medium.free]], 1),
+            np.pad(waves.groups, others, constant_values=-1),
+            {name: i for i, name in enumerate(medium.names[medium.free], len(waves))},
+            np.pad(waves.band, others, constant_values=-1),
+            [list(pad(self.tensor(family), others, value=1)) for family in waves.shapes],
+        )
+
+    def at(self, unknowns: Tensor) -> tuple[Self, Tensor]:
+        """The response of the medium that `unknowns` hold, and their amplitudes."""
+        amplitudes, free = unknowns.tensor_split([len(self.waves)], 1)
+        return replace(self, medium=self.medium.fitted(free)) if free.numel() else self, amplitudes
+
+    def prior_near(self, unknowns: Tensor) -> Prior:
+        """Nothing is known of the medium, so its prior moves with it."""
+        return self.at(unknowns)[0].prior
+
+    def allowed(self, unknowns: Tensor, step: Tensor) -> Tensor:
+        amplitudes, free = step.tensor_split([len(self.waves)], 1)
+        return torch.cat([amplitudes, self.at(unknowns)[0].medium.allowed(free)], 1)
+
+    def readings(self, unknowns: Tensor, channels: Channels) -> Tensor:
+        response, amplitudes = self.at(unknowns)
+        return response.read(amplitudes)
+
+    def fields(self, unknowns: Tensor, times: np.ndarray, points: np.ndarray) -> Tensor:
+        response, amplitudes = self.at(unknowns)
+        return next(response.solutions(amplitudes[None], times, points))
+
+    def jacobian(self, unknowns: Tensor, channels: Channels) -> Jacobian:
+        if not self.medium.free.any():
+            return self
+        slopes = self._slopes(partial(self.coarse.readings, channels=channels), unknowns)
+        return _WithMedium(self.at(unknowns)[0], DenseJacobian(torch.stack([*slopes], 1)))
+
+    def deviations(
+        self, unknowns: Tensor, changes: Tensor, times: np.ndarray, points: np.ndarray
+    ) -> Iterator[Tensor]:
+        response, amplitudes = self.coarse.at(unknowns)
+        waves, media = changes.tensor_split([len(self.waves)], 2)
+        solved = response.solutions(
+            torch.cat([amplitudes[None], amplitudes + waves]), times, points
+        )
+        here = next(solved)
+        slopes = [*self._slopes(partial(self.coarse.fields, times=times, points=points), unknowns)]
+        for fields, medium in zip(solved, media, strict=True):
+            for slope, change in zip(slopes, medium.T, strict=True):
+                fields.addcmul_(slope, change[:, None, None, None])
+            yield fields.sub_(here)
+
+    def _slopes(self, solve: Callable[[Tensor], Tensor], unknowns: Tensor) -> Iterator[Tensor]:
+        """The derivative of `solve` by each free parameter of the medium, for all runs at once."""
+        sizes, here = self.difference * self.prior_near(unknowns).spread, None
+        for i in self.prior.parameters.values():
+            here, moved = solve(unknowns) if here is None else here, unknowns.clone()
+            moved[:, i] += sizes[:, i]
+            yield torch.einsum("r...,r->r...", solve(moved) - here, 1 / sizes[:, i])
 
 
 @dataclass(frozen=True, eq=False)
-class _Jacobian:
-    """The `response` to the amplitudes, beside the columns of the free `medium`."""
+class _WithMedium:
+    """The Jacobian of a `response`'s amplitudes, beside the columns of its free `medium`."""
 
     response: Response
     medium: DenseJacobian
@@ -47,125 +166,32 @@ class _Jacobian:
         return gram
 
 
-class Transport(ForwardModel):
-    """The fields are the moments, and then their gradients, at the `response`'s own channels."""
-
-    # An ensemble makes some 1e5 tests.
-    false_alarm = 1e-7
-    # The model is linear in the amplitudes, and the medium limits its own strides.
-    halvings = 0
-
-    def __init__(self, response: Response) -> None:
-        waves, medium, moments = response.waves, response.medium, response.hierarchy.names
-        self.response, self.names = response, (*moments, *(f"∂x {name}" for name in moments))
-        self.least_noise, self.tolerance = response.least_noise, response.tolerance
-        names, others = np.array(medium.names)[medium.free], (0, medium.free.sum())
-        size = response.channels.size[:, :1].expand(-1, len(waves))
-        self.prior = _WavePrior(
-            torch.cat([0 * size, medium.values[:, medium.free]], 1),
-            torch.cat([size, medium.scales[:, medium.free]], 1),
-            np.pad(waves.groups, others, constant_values=-1),
-            {name: i for i, name in enumerate(names, len(waves))},
-            np.pad(waves.band, others, constant_values=-1),
-            [
-                list(response.tensor(np.pad(family, ((0, 0), others), constant_values=1)))
-                for family in waves.shapes
-            ],
-            waves=waves,
-        )
-
-    def at(self, unknowns: Tensor) -> tuple[Response, Tensor]:
-        """The response of the medium that `unknowns` hold, and their amplitudes."""
-        response, count = self.response, len(self.response.waves)
-        if response.medium.free.any():
-            response = replace(response, medium=response.medium.fitted(unknowns[:, count:]))
-        return response, unknowns[:, :count]
-
-    def prior_near(self, unknowns: Tensor) -> Prior:
-        """Nothing is known of the medium, so its prior moves with it."""
-        response, _ = self.at(unknowns)
-        return self.prior if response is self.response else Transport(response).prior
-
-    def allowed(self, unknowns: Tensor, step: Tensor) -> Tensor:
-        response, count = self.at(unknowns)[0], len(self.response.waves)
-        return torch.cat([step[:, :count], response.medium.allowed(step[:, count:])], 1)
-
-    def readings(self, unknowns: Tensor, channels: Channels) -> Tensor:
-        response, amplitudes = self.at(unknowns)
-        return response.readings(amplitudes)
-
-    def fields(self, unknowns: Tensor, times: np.ndarray, points: np.ndarray) -> Tensor:
-        response, amplitudes = self.at(unknowns)
-        return next(response.fields(amplitudes[None], times, points))
-
-    def jacobian(self, unknowns: Tensor, channels: Channels) -> _Jacobian:
-        response, amplitudes = self.at(unknowns)
-        nudged = self._nudged(response.coarse)
-        columns = unknowns.new_zeros(len(unknowns), len(nudged), *channels.values.shape[1:])
-        here = response.coarse.readings(amplitudes) if nudged else 0.0
-        for column, (other, size) in zip(columns.unbind(1), nudged, strict=True):
-            column.copy_((other.readings(amplitudes) - here) / size[:, None, None])
-        return _Jacobian(response, DenseJacobian(columns))
-
-    def deviations(
-        self, unknowns: Tensor, changes: Tensor, times: np.ndarray, points: np.ndarray
-    ) -> Iterator[Tensor]:
-        response, amplitudes = self.at(unknowns)
-        count, coarse = len(response.waves), response.coarse
-        cases = amplitudes + pad(changes[..., :count], (0, 0, 0, 0, 1, 0))
-        here = next(solved := coarse.fields(cases, times, points))
-        slopes = [
-            (next(other.fields(cases[:1], times, points)) - here) / size[:, None, None, None]
-            for other, size in self._nudged(coarse)
-        ]
-        for fields, media in zip(solved, changes[..., count:], strict=True):
-            deviation = fields.sub_(here)
-            for slope, change in zip(slopes, media.T, strict=True):
-                deviation.addcmul_(slope, change[:, None, None, None])
-            yield deviation
-
-    def _nudged(self, response: Response) -> list[tuple[Response, Tensor]]:
-        """For each free parameter, `response` with it a little larger, and by how much: (run,)."""
-        medium = response.medium
-        values, sizes = (
-            a[:, medium.free] for a in (medium.values, self.difference * medium.scales)
-        )
-        return [
-            (replace(response, medium=medium.fitted(values + sizes * unit)), size)
-            for unit, size in zip(torch.eye(sizes.shape[1]).to(sizes), sizes.T, strict=True)
-        ]
-
-
 @dataclass(frozen=True, eq=False)
 class TransferFit(Fit):
-    """A fit of a `Transport`, which can go on with other waves or another medium."""
+    """A fit of a `Response`, which can go on with other waves or another medium."""
 
-    model: Transport
-
-    @classmethod
-    def blank(cls, response: Response) -> Self:
-        return cls.start(Transport(response), response.channels)
+    model: Response
 
     def using(self, response: Response) -> Self:
         """The same state as a start for another response."""
-        start, old, new = self.blank(response), self.response.waves, response.waves
-        unknowns = start.unknowns.clone()
+        old, new, unknowns = self.model.waves, response.waves, response.prior.mean.clone()
         unknowns[:, : len(new)] = new.adopted(self.amplitudes, old)
         shapes = self.shapes if new.flight == old.flight else ()
-        return replace(self, model=start.model, unknowns=unknowns, hypotheses=(), shapes=shapes)
+        return replace(self, model=response, unknowns=unknowns, posterior=None, shapes=shapes)
 
     @cached_property
     def response(self) -> Response:
+        """In the medium that has been fitted."""
         return self.model.at(self.unknowns)[0]
 
     @property
     def amplitudes(self) -> Tensor:
-        return self.unknowns[:, : len(self.response.waves)]
+        return self.unknowns[:, : len(self.model.waves)]
 
     def medium_errors(self) -> Tensor:
         """(run, parameter), the standard errors; 0 for what is given."""
-        medium = self.response.medium
+        medium = self.model.medium
         errors = torch.zeros_like(medium.values)
         if medium.free.any():
-            errors[:, medium.free] = self.errors()[:, len(self.response.waves) :]
+            errors[:, medium.free] = self.errors()[:, len(self.model.waves) :]
         return errors

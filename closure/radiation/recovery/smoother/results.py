@@ -8,15 +8,15 @@ from torch import Tensor
 
 from closure.assimilation.channels import FEWEST_SENSORS, Channels
 from closure.assimilation.recovered import Options, RecoveredMoments, SensorFindings
+from closure.assimilation.relative_error import LARGEST
 from closure.assimilation.uncertainty import likely_errors, unexplained_share
 from closure.errors import require
 from closure.observations.checked import Checked
 from closure.radiation.equations import TransferHierarchy
 from closure.radiation.recovery.deep_nudging import nudged_fields
+from closure.radiation.recovery.smoother.account import Account, notes_on
 from closure.radiation.recovery.smoother.model import TransferFit
-from closure.radiation.recovery.smoother.notes import notes_on
 from closure.radiation.recovery.smoother.search import (
-    Account,
     best_account,
     calibrated,
     is_final,
@@ -28,6 +28,8 @@ from closure.radiation.recovery.smoother.search import (
 _RUNS_AT_ONCE = 8
 # A cascade this inconsistent has its sensors checked even where that is slow.
 _SUSPECT = 1e-3
+# A field with a larger relative error than this does not show its own size.
+_DROWNED = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,5 +124,23 @@ class TransferSmoother:
         The (run,) `share` of the signal that is unexplained is added.
         """
         times, points = self.options.times, self.options.points
-        mean = fit.response.refined(mean, fit.amplitudes, times, points)
-        return likely_errors(fit, fields, mean, times, points).hypot(share[:, None, None])
+        mean = fit.model.refined(mean, fit.unknowns, times, points)
+        errors = likely_errors(fit, fields, mean, times, points)
+        if fit.model.hierarchy.source and fit.model.waves.flight is None:
+            errors = _against_the_trend(errors, fields)
+        return errors.hypot(share[:, None, None])
+
+
+def _against_the_trend(errors: Tensor, fields: Tensor) -> Tensor:
+    """`errors`, raised where a moment drowns in them and those below it fall steeply.
+
+    A source lights an empty medium with m_k ∝ t^(k + 1), but the posterior never takes a start as
+    empty. Its draws of the early high moments are noise, and far larger than the truth.
+    """
+    errors = errors.unflatten(2, (2, -1))
+    sizes = (fields - fields.mean(-1, True)).abs().sum(-1).view_as(errors).clamp(min=1e-100)
+    true = sizes.clone()
+    for k in range(2, sizes.shape[-1]):
+        trend = true[..., k - 1] * (true[..., k - 1] / true[..., k - 2]).clamp(1e-6, 1)
+        true[..., k] = sizes[..., k].minimum(trend).where(errors[..., k] > _DROWNED, sizes[..., k])
+    return errors.maximum(errors.clamp(max=1) * sizes / true).clamp(max=LARGEST).flatten(2)

@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import torch
 from numpy.polynomial.legendre import leggauss, legvander
-from scipy.stats import chi2
 from torch import Tensor
 
 from closure.assimilation.channels import Channels
 from closure.assimilation.gauss_newton import settle
 from closure.numerics.grid import Axis
 from closure.radiation.equations import TransferHierarchy
-from closure.radiation.recovery.smoother.medium import Medium
-from closure.radiation.recovery.smoother.model import TransferFit
-from closure.radiation.recovery.smoother.responses import FourierResponse, Response
+from closure.radiation.recovery.smoother.account import WORTH, Account
+from closure.radiation.recovery.smoother.fourier_response import FourierResponse
+from closure.radiation.recovery.smoother.medium import NAMES, Medium
+from closure.radiation.recovery.smoother.model import Response, TransferFit
 from closure.radiation.recovery.smoother.slab_response import SlabResponse
 from closure.radiation.recovery.smoother.waves import Waves
 from closure.radiation.solvers.modes import longest_flight
@@ -26,19 +25,11 @@ from closure.radiation.solvers.modes import longest_flight
 _FIRST_BANDS, _FIRST_BEAM_BANDS = 16, 8
 # Those kept beyond the last one that the readings show.
 _SPARE_BANDS = 3
-# The most that the slab's elements resolve, and the most unknowns of an isotropic start.
-_SLAB_BANDS, _MOST_HARMONICS = 24, 400
-# No wave is followed through more radians than this in one flight, which sets the cost.
-_LONGEST_PHASE = 900
 # A window's period holds what light reaches it from, up to this many lengths on either side, and
 # a seam of this many, in which the two sides can meet.
 _FARTHEST, _SEAM = 1.5, 0.25
 # In a slab the initial waves need only not repeat, so their period is this many lengths.
 _SLAB_PERIOD = 1.5
-# If no account explains the readings, a richer one must leave this many times less misfit.
-_WORTH = 4.0
-# Misfits above this, which is 30 times the noise, are all alike: they point to no one medium.
-_GROSS_MISFIT = 1e3
 # Only σs (1 − g) is well determined, and the rival creeps along that curve.
 _RIVAL_STEPS = 25
 # Even the narrowest beam is 0.45 times as strong in m1 and m2 as in m3…m6.
@@ -52,102 +43,28 @@ _COSTLY_FLIGHT = 4.0
 _settle = partial(settle, tempered=True)
 
 
-@dataclass(frozen=True, eq=False)
-class Account:
-    """A fit, and the other explanations of its readings.
-
-    Attributes:
-        rival: the same with all of the medium free.
-        isotropic: beside a free anisotropic start, the best fit without one, unless the first
-            frame's readings rule it out.
-    """
-
-    fit: TransferFit
-    rival: TransferFit
-    isotropic: TransferFit | None = None
-
-    @cached_property
-    def refuted(self) -> Tensor:
-        """(run, parameter): whether the readings call for another value than the one given."""
-        own, other = self.fit.response.medium, self.rival.response.medium
-        deviations = (other.values - own.values) / self.rival.medium_errors()
-        given = own.values.new_tensor(other.free & ~own.free) > 0
-        return given & (deviations.square() > chi2.isf(self.fit.model.false_alarm, 1))
-
-    @property
-    def rivals(self) -> Iterator[tuple[TransferFit, Tensor]]:
-        """The other fits that may be the truth, and where: (run, field)."""
-        fit, moments = self.fit, len(self.fit.response.hierarchy.names)
-        if self.contradicted.any():
-            yield self.rival, self.contradicted[:, None]
-        if self.isotropic:
-            # A fit that follows a row of sensors has that moment right, whatever its equations.
-            read = np.isin(np.arange(2 * moments) % moments, fit.channels.kin) & (
-                not fit.calibrated
-            )
-            unread = ~(fit.explains[:, None] & (fit.response.tensor(read) > 0))
-            yield from ((self.isotropic, unread), (self.rival, unread))
-
-    @property
-    def contradicted(self) -> Tensor:
-        """(run,): whether any parameter is `refuted`."""
-        return self.refuted.any(1)
-
-    @property
-    def explains(self) -> Tensor:
-        """(run,): whether the fit does, or the rival that contradicts it."""
-        return self.misfit <= self.fit.response.tolerance
-
-    @property
-    def rival_explains(self) -> Tensor:
-        """(run,): whether another medium removes most of the misfit, and leaves little."""
-        return self.explains | (_WORTH * self.misfit < self.fit.misfit.clamp(max=_GROSS_MISFIT))
-
-    @cached_property
-    def in_doubt(self) -> Tensor:
-        """(run,): whether the equations, as given, fail to explain the readings."""
-        return self.contradicted | ~self.fit.explains | self.fit.patterned | bool(self.isotropic)
-
-    @property
-    def misfit(self) -> Tensor:
-        if not self.contradicted.any():
-            return self.fit.misfit
-        return torch.where(self.contradicted, self.rival.misfit, self.fit.misfit)
-
-
 def plain_account(
     hierarchies: Sequence[TransferHierarchy], channels: Channels, axis: Axis
 ) -> Account:
     """An isotropic start and perfect sensors. Runs in a `FourierResponse` may share a batch."""
-    hierarchy, duration = hierarchies[0], float(np.ptp(channels.times))
-    medium = Medium.of(hierarchies, axis, duration, str(channels.values.device))
-    if not needs_slab(hierarchy, axis):
-        period = axis.length
-        if not axis.periodic:
-            period += 2 * min(duration, _FARTHEST * axis.length) + _SEAM * axis.length
-        waves = Waves(
-            axis, duration, period, max(_FIRST_BANDS, len(channels.x[channels.rows[0]]) // 2)
-        )
-        response: Response = FourierResponse(hierarchy, channels, medium, waves)
-    else:
-        response = _slab(hierarchy, channels, medium, axis)
-    first = _settle(TransferFit.blank(_with_bands(response, response.waves.bands)), steps=1)
-    if isinstance(response, FourierResponse):
-        bands = min(int(first.top.max()) + _SPARE_BANDS, first.response.waves.bands)
-        first = first.using(_with_bands(first.response, bands))
-    return _account(first)
+    duration = float(np.ptp(channels.times))
+    margins = 2 * min(duration, _FARTHEST * axis.length) + _SEAM * axis.length
+    waves = Waves(axis, duration, axis.length + margins * (not axis.periodic), _FIRST_BANDS)
+    medium = Medium.of(hierarchies, axis, duration, channels.values.device)
+    response = FourierResponse(hierarchies[0], channels, medium, waves)
+    if needs_slab(hierarchies[0], axis):
+        return _account(_settle(_slab(response), steps=1))
+    response = response.with_bands(max(_FIRST_BANDS, len(channels.x[channels.rows[0]]) // 2))
+    first = _settle(TransferFit.start(response, channels), steps=1)
+    bands = min(int(first.top.max()) + _SPARE_BANDS, response.waves.bands)
+    return _account(first.using(first.response.with_bands(bands)))
 
 
 def needs_slab(hierarchy: TransferHierarchy, axis: Axis) -> bool:
     """Whether layers, walls or a source couple the waves."""
-    varies = (
-        bool(hierarchy.interfaces) or callable(hierarchy.sigma_s) or callable(hierarchy.sigma_a)
-    )
-    return (
-        varies
-        or bool(hierarchy.source)
-        or not (axis.periodic or hierarchy.ends == ("open", "open"))
-    )
+    functions = hierarchy.sigma_s, hierarchy.sigma_a, hierarchy.source
+    walled = not axis.periodic and hierarchy.ends != ("open", "open")
+    return walled or bool(hierarchy.interfaces) or any(map(callable, functions))
 
 
 def is_final(account: Account) -> Tensor:
@@ -164,7 +81,7 @@ def best_account(plain: Account) -> Account:
         tried.append(best)
     else:
         least = min(float(account.misfit) for account in tried)
-        best = next(account for account in tried if account.misfit <= _WORTH * least)
+        best = next(account for account in tried if account.misfit <= WORTH * least)
     if best.fit.response.waves.flight is None:
         return best
     rivals = [account.rival for account in tried if account.fit.response.waves.flight is None]
@@ -189,7 +106,7 @@ def _starts_differ(fit: TransferFit, other: TransferFit) -> bool:
 def _ever_richer(account: Account) -> Iterator[Account]:
     yield (account := _widened(account))
     yield (mended := calibrated(account))
-    if _WORTH * mended.misfit < account.misfit and not mended.fit.patterned:
+    if WORTH * mended.misfit < account.misfit and not mended.fit.patterned:
         account = mended
     fit = account.fit
     response, waves = fit.response, fit.response.waves
@@ -198,13 +115,10 @@ def _ever_richer(account: Account) -> Iterator[Account]:
         flight = longest_flight(response.medium.values, flight)
         if _outlasts_the_start(fit, flight):
             return
-    beams = replace(waves, flight=flight, bands=max(int(fit.top) + 2, _FIRST_BEAM_BANDS))
-    starts = [fit.using(_with_bands(replace(response, waves=beams), beams.bands))]
-    if isinstance(response, FourierResponse) and waves.axis.periodic:
-        starts.insert(0, _aged(fit))
-    elif isinstance(response, FourierResponse):
-        slab = _slab(response.hierarchy, response.channels, response.medium, waves.axis)
-        starts.insert(0, TransferFit.blank(slab))
+    bands = max(int(fit.top) + 2, _FIRST_BEAM_BANDS)
+    starts = [fit.using(response.with_bands(bands, flight=flight))]
+    if isinstance(response, FourierResponse):
+        starts.insert(0, _aged(fit) if waves.axis.periodic else _slab(response))
     for start in starts:
         yield (account := _widened(_account(start)))
         if not start.calibrated:
@@ -219,7 +133,7 @@ def _outlasts_the_start(fit: TransferFit, flight: float) -> bool:
     if not waves.axis.periodic or flight < _COSTLY_FLIGHT * waves.axis.length or not late.any():
         return False
     squares = (fit.residuals.square() / fit.variance)[:, late]
-    return bool(squares.sum() > _WORTH * channels.measured[:, late].sum())
+    return bool(squares.sum() > WORTH * channels.measured[:, late].sum())
 
 
 def _aged(fit: TransferFit) -> TransferFit:
@@ -227,13 +141,11 @@ def _aged(fit: TransferFit) -> TransferFit:
     response, medium = fit.response, fit.response.medium
 
     def at(age: float) -> Response:
-        return _with_bands(replace(response, medium=medium.aged(age, free=False)), _DATING_BANDS)
+        return replace(response, medium=medium.aged(age)).with_bands(_DATING_BANDS)
 
     def dated(trial: TransferFit) -> TransferFit:
-        found = trial.response.medium
-        return _settle(
-            trial.using(replace(trial.response, medium=found.aged(found.age, free=True)))
-        )
+        found = trial.response
+        return _settle(trial.using(replace(found, medium=found.medium.freed("age"))))
 
     def left(trial: TransferFit) -> float:
         return float(trial.residuals.square().sum())
@@ -244,7 +156,7 @@ def _aged(fit: TransferFit) -> TransferFit:
     # A wave's history nearly repeats every half period, so several ages are followed up.
     best = min(map(dated, sorted(trials, key=left)[:_AGES_KEPT]), key=left)
     # Shorter waves join once the age is known to well within their period.
-    wide = _with_bands(best.response, max(response.waves.bands, _FIRST_BANDS))
+    wide = best.response.with_bands(max(response.waves.bands, _FIRST_BANDS))
     return replace(best.using(wide), calibrated=fit.calibrated)
 
 
@@ -253,45 +165,27 @@ def calibrated(account: Account) -> Account:
     return _account(account.fit.with_calibration())
 
 
-def _slab(
-    hierarchy: TransferHierarchy, channels: Channels, medium: Medium, axis: Axis
-) -> SlabResponse:
-    open_ends = (
-        () if axis.periodic else tuple(i for i, end in enumerate(hierarchy.ends) if end == "open")
-    )
-    period = axis.length * (1 if axis.periodic else _SLAB_PERIOD)
-    waves = Waves(axis, float(np.ptp(channels.times)), period, _FIRST_BANDS, open_ends=open_ends)
-    return SlabResponse(hierarchy, channels, medium, waves)
+def _slab(uniform: Response) -> TransferFit:
+    """A start with the elements in place of the waves of a `uniform` medium."""
+    axis, duration = uniform.waves.axis, uniform.waves.duration
+    waves = Waves(axis, duration, axis.length, _FIRST_BANDS)
+    if not axis.periodic:
+        open_ends = tuple(i for i, end in enumerate(uniform.hierarchy.ends) if end == "open")
+        waves = replace(waves, period=_SLAB_PERIOD * axis.length, open_ends=open_ends)
+    slab = SlabResponse(uniform.hierarchy, uniform.channels, uniform.medium, waves)
+    return TransferFit.start(slab, slab.channels)
 
 
 def _account(start: TransferFit) -> Account:
     fit = _settle(start)
-    response = replace(fit.response, medium=fit.response.medium.freed())
-    if (response.medium.free == fit.response.medium.free).all():
+    freed = replace(fit.response, medium=fit.response.medium.freed(*NAMES))
+    if (freed.medium.free == fit.response.medium.free).all():
         return Account(fit, fit)
     # One step shows whether the readings want another medium at all.
-    account = Account(fit, _settle(fit.using(response), steps=1))
-    return (
-        Account(fit, _settle(account.rival, _RIVAL_STEPS))
-        if account.contradicted.any()
-        else account
-    )
-
-
-def _most_bands(response: Response) -> int:
-    if isinstance(response, SlabResponse):
-        return _SLAB_BANDS
-    waves = response.waves
-    per_band = 2 * np.pi / waves.axis.length
-    limits = (
-        _MOST_HARMONICS * waves.axis.length / waves.period,
-        _LONGEST_PHASE / (per_band * longest_flight(response.medium.values, waves.duration)),
-    )
-    return max(2, math.floor(min(limits)))
-
-
-def _with_bands(response: Response, bands: int) -> Response:
-    return replace(response, waves=replace(response.waves, bands=min(bands, _most_bands(response))))
+    account = Account(fit, _settle(fit.using(freed), steps=1))
+    if account.contradicted.any():
+        return Account(fit, _settle(account.rival, _RIVAL_STEPS))
+    return account
 
 
 def _saturated(fit: TransferFit) -> Tensor:
@@ -303,16 +197,15 @@ def _saturated(fit: TransferFit) -> Tensor:
     elif waves.flight is not None:
         # A misfit hides all but the strongest bands, and beams begin with few.
         more |= ~fit.explains
-    return more & (waves.bands < _most_bands(fit.response))
+    return more & (waves.bands < fit.response.most_bands)
 
 
 def _widened(account: Account) -> Account:
     """With more bands, while the readings show the highest and more of them help."""
     while _saturated(account.fit):
         response = account.fit.response
-        wider = _account(
-            account.fit.using(_with_bands(response, math.ceil(1.5 * response.waves.bands)))
-        )
+        bands = math.ceil(1.5 * response.waves.bands)
+        wider = _account(account.fit.using(response.with_bands(bands)))
         if not wider.explains and account.misfit < 2 * wider.misfit:
             break
         account = wider

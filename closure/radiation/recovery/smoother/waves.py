@@ -50,11 +50,8 @@ class Waves:
         degrees = np.ones_like(harmonics)
         if self.flight is not None:
             seen = _DEGREES[0] + 2 * np.pi * harmonics / self.period * self.flight * 0.6
-            most = _DEGREES[1]
-            while (
-                2 * (degrees := seen.clip(max=most).astype(int)).sum() > _MOST_UNKNOWNS and most > 2
-            ):
-                most -= 1
+            cuts = (seen.clip(max=most).astype(int) for most in range(_DEGREES[1], 2, -1))
+            degrees = next((cut for cut in cuts if 2 * cut.sum() <= _MOST_UNKNOWNS), 2 * degrees)
         rows = [
             (INITIAL, n, sine, degree)
             for n in range(len(harmonics))
@@ -89,12 +86,16 @@ class Waves:
 
     @cached_property
     def groups(self) -> np.ndarray:
-        """Numbers from 0 for the sets of unknowns that share a prior size."""
+        """Numbers from 0 for the sets of unknowns that share a prior size.
+
+        Sensors of m0 and m1 cannot see the mean's higher moments, so they join the longest wave's.
+        """
         place, *_, degree = self.columns
-        return np.unique([place, degree > 0, self.band], axis=1, return_inverse=True)[1].ravel()
+        band = np.maximum(self.band, (place == INITIAL) & (degree > 1))
+        return np.unique([place, degree > 0, band], axis=1, return_inverse=True)[1].ravel()
 
     @cached_property
-    def shapes(self) -> list[list[np.ndarray]]:
+    def shapes(self) -> list[np.ndarray]:
         """Families of ever wider candidates for each unknown's prior variance within its group.
 
         A beam has the same spread of degrees at every wave number. Radiation that has streamed
@@ -103,30 +104,12 @@ class Waves:
         place, *_, degree = self.columns
         inflow = np.where(place == INITIAL, 1.0, 0.25**degree)
         if self.flight is None:
-            return [[inflow]]
+            return [inflow[None]]
         degree = np.where(place == INITIAL, degree, 0)
-        beams = [
-            np.exp(-((degree / width) ** 2)) for width in (1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 24.0)
-        ]
-        ages = np.geomspace(0.02, 2.0, 13) * min(self.flight, self.axis.length)
-        streamed = [
-            np.exp(-((degree / (self.k * age + 1.2 * (self.k * age) ** (1 / 3) + 1e-9)) ** 4))
-            for age in ages
-        ]
-        return [[inflow * shape.clip(min=1e-30) for shape in each] for each in (beams, streamed)]
-
-    def with_unseen_means(self, variance: Tensor) -> Tensor:
-        """The (run, unknown) prior `variance`, in which the mean is as anisotropic as a long wave.
-
-        Sensors of m0 and m1 cannot see its higher moments. Only a beam's prior lets it have any.
-        """
-        place, harmonic, sine, degree = self.columns
-        high = (place == INITIAL) & (degree > 1)
-        mean = np.flatnonzero(high & (harmonic == 0))
-        longest = variance[:, np.flatnonzero(high & (harmonic == 1) & (sine == 0))[: len(mean)]]
-        has_any = variance[:, mean[:1]] > 1e-20 * longest[:, :1]
-        variance[:, mean] = variance[:, mean].maximum(longest * has_any)
-        return variance
+        widths = np.array([1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 24.0])[:, None]
+        phases = np.outer(np.geomspace(0.02, 2.0, 13) * min(self.flight, self.axis.length), self.k)
+        beams, streamed = degree / widths, degree / (phases + 1.2 * phases ** (1 / 3) + 1e-9)
+        return [inflow * np.exp(-power).clip(min=1e-30) for power in (beams**2, streamed**4)]
 
     def adopted(self, amplitudes: Tensor, of: "Waves") -> Tensor:
         """The (run, unknown) `amplitudes` of other waves, for those that are among these."""
