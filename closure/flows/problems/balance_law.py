@@ -206,9 +206,9 @@ class BalanceLawProblem(Problem):
         )
         return bool(self.fit) or lacking
 
-    def _law_fit(self) -> LawFit:
+    def _law_fit(self, readings: Checked) -> LawFit:
         keys = self.fit, self.cold_start, self.wall, self.cfl, self.waves
-        return LawFit(self.equation, self.grid()[0], *keys)
+        return LawFit(self.equation, readings, self.grid()[0], *keys)
 
     def _workload(self, settings: Settings) -> tuple[float, list[str]]:
         """The rough seconds of the steps that can be compiled, and doubts about the readings.
@@ -222,7 +222,7 @@ class BalanceLawProblem(Problem):
             readings = checked_once(measured, grid)
             duration, positions = float(np.ptp(readings.times)), tuple(readings.positions.T)
             if complete:
-                means = self._law_fit().first_guesses(readings)[0]
+                means = self._law_fit(readings).first_guesses()[0]
             else:
                 record = _completed_once(readings, tuple(law.components))
                 positions, means = record.positions, _first_means(record)
@@ -310,7 +310,7 @@ class BalanceLawProblem(Problem):
         readings, times = checked_once(observations, self.grid()), self.stored_times(settings)
         doubts = self._workload(settings)[1]
         if self._is_complete(settings):
-            run = self._law_fit().recover(readings, times, settings.device)
+            run = self._law_fit(readings).recover(times, settings.device)
             return known | run | {"notes": "\n".join([*doubts, run["notes"]])}
         record = _completed_once(readings, tuple(self.equation.components))
         recovered = recover_force(

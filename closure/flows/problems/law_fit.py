@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from closure.numerics.boundaries import Boundary, Outflow
 from closure.numerics.grid import Axis
 from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import Discretisation
-from closure.numerics.stencils import interpolation_matrix
+from closure.numerics.stencils import lagrange
 from closure.numerics.stepping import march
 from closure.observations.checked import Checked
 from closure.outputs.console import status
@@ -49,9 +50,10 @@ _SAME = 0.01
 
 @dataclass(frozen=True)
 class LawFit:
-    """The known `law` on `axis`; the other attributes are keys of `BalanceLawProblem`."""
+    """The known `law` and its `readings` on `axis`; the rest are keys of `BalanceLawProblem`."""
 
     law: BalanceLaw
+    readings: Checked
     axis: Axis
     fit: Sequence[str]
     cold_start: Sequence[float] | None
@@ -59,14 +61,23 @@ class LawFit:
     cfl: float
     waves: int
 
-    def first_guesses(self, readings: Checked) -> list[np.ndarray]:
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        """The mean, the standard deviation and the size of each component's readings, or NaN."""
+        moments = np.full((2, len(self.law.components)), np.nan)
+        for k, name in enumerate(self.law.components):
+            if name in self.readings.names and (values := self.readings.working(name)[1]).size:
+                moments[:, k] = np.nanmean(values), np.nanstd(values)
+        return np.vstack([moments, np.hypot(*moments)])
+
+    def first_guesses(self) -> list[np.ndarray]:
         """Uniform states at which the law is finite: the readings' means, and guesses."""
-        means, variations = _moments(readings, self.law.components)
+        means, _, sizes = self._moments
 
         def sound(*guesses: Any) -> list[np.ndarray]:
             states = [np.where(np.isnan(means), g, means) for g in guesses if g is not None]
             distinct = map(np.array, dict.fromkeys(map(tuple, states)))
-            return [state for state in distinct if math.isfinite(self._speed(state, readings))]
+            return [state for state in distinct if math.isfinite(self._speed(state))]
 
         anchors = sound(0, self.cold_start, np.nanmax(np.abs(means)))
         require(
@@ -74,13 +85,12 @@ class LawFit:
             f"{type(self.law).__name__} is not finite at the readings' means, with any guess for "
             "what they lack. Give a likely value of each component in problem.cold_start.",
         )
-        speed = self._speed(anchors[0], readings)
-        sizes = self._carried(anchors[0], speed, np.hypot(means, variations))
+        sizes = self._carried(anchors[0], sizes)
         return sound(*(anchors[0] + share * sizes for share in _GUESSES), self.cold_start)
 
-    def recover(self, readings: Checked, times: np.ndarray, device: str) -> dict[str, Any]:
+    def recover(self, times: np.ndarray, device: str) -> dict[str, Any]:
         """One run's variables and notes, named as in a store."""
-        names, best = self.law.components, self._search(readings, device)
+        names, readings, best = self.law.components, self.readings, self._search(device)
         model: Any = best.model
         found = assimilate(
             model,
@@ -92,15 +102,15 @@ class LawFit:
             progress=status,
             device=device,
         )
-        means, variations = _moments(readings, names)
-        hidden, error = np.isnan(means), found.error
+        sizes = self._moments[2]
+        hidden, error = np.isnan(sizes), found.error
         lacks = _with(self.law, {name: e.value for name, e in found.parameters.items()}).lacks()
         if lacks:
             error = np.where(hidden, error.clip(min=1), error)
         held_out = np.zeros((2, len(names)))
         for each in found.held_out:
             k = names.index(each.name)
-            held_out[:, k] = (each.error, each.interpolation) / np.hypot(means[k], variations[k])
+            held_out[:, k] = (each.error, each.interpolation) / sizes[k]
         notes = [*self._notes(np.array(names)[hidden], found, lacks, model), *found.notes]
         return {
             "state": found.values,
@@ -136,16 +146,16 @@ class LawFit:
         if not found.explains:
             yield "If the law is right, see to problem.cold_start, problem.waves and problem.wall."
 
-    def _search(self, readings: Checked, device: str) -> Fit:
+    def _search(self, device: str) -> Fit:
         """A fit with no more inflow, and no more waves in its start, than the readings call for."""
-        channels = Channels.of([readings], self.law.components, device)
-        models = [self._model(readings, state) for state in self.first_guesses(readings)]
-        speed = self._speed([guess.value for guess in models[0].start], readings)
-        crossed = (readings.times - readings.times[0]) * speed / self.axis.length
+        channels = Channels.of([self.readings], self.law.components, device)
+        models = [self._model(state) for state in self.first_guesses()]
+        speed = self._speed([guess.value for guess in models[0].start])
+        crossed = (channels.times - channels.times[0]) * speed / self.axis.length
         first, frames = (max(int((crossed <= share).sum()), least) for share, least in _WINDOWS)
         fit = _scouted(models, channels.until(frames), first)
         if not (fit.explains or self.axis.periodic) and isinstance(self.wall, Outflow):
-            models = [replace(model, inflow=(speed, readings.times[-1])) for model in models]
+            models = [replace(model, inflow=(speed, channels.times[-1])) for model in models]
             other = _scouted(models, channels.until(frames), first)
             fit = other if other.explains or 2 * _left(other) < _left(fit) else fit
         while True:
@@ -158,37 +168,36 @@ class LawFit:
             if fit.explains or model.waves == self.waves or stalled:
                 return fit
 
-    def _model(self, readings: Checked, state: np.ndarray) -> HiddenState:
+    def _model(self, state: np.ndarray) -> HiddenState:
         """The smoothest model that starts near the uniform `state`."""
-        law, speed = self.law, self._speed(state, readings)
-        means, variations = _moments(readings, law.components)
-        sizes = np.hypot(means, variations)
-        varying = self._carried(state, speed, variations)
-        spreads = np.where(np.isnan(means), self._carried(state, speed, sizes), varying), varying
+        law, (means, variations, sizes) = self.law, self._moments
+        varying = self._carried(state, variations)
+        spreads = np.where(np.isnan(means), self._carried(state, sizes), varying), varying
         return HiddenState(
-            partial(self._march, speed),
+            partial(self._march, self._speed(state)),
             law.components,
             replace(self.axis, cells=min(self.axis.cells, _FEWEST_CELLS)),
             [Guess(v, a, variation=b) for v, a, b in zip(state, *spreads, strict=True)],
-            readings.times[0],
+            self.readings.times[0],
             {name: Guess(v := getattr(law, name), abs(v) or 1.0) for name in self.fit},
             min(_FEWEST_WAVES, self.waves),
             least_noise=max(_SOLVER_ERROR * np.nanmax(relative_to(variations, sizes)), 1e-6),
         )
 
-    def _speed(self, state: Sequence[float] | np.ndarray, readings: Checked) -> float:
+    def _speed(self, state: Sequence[float] | np.ndarray) -> float:
         """Of the fastest wave in a uniform `state`, but never 0; NaN where the law fails."""
         u = uniform_state(state, (self.axis,))[None]
         speed = torch.as_tensor(self.law.wave_speed(u, 0)).max()
         speed = speed + 0 * self.law.flux(u, 0).sum()
-        return float(speed.clamp(min=self.axis.length / np.ptp(readings.times) / _FASTEST))
+        return float(speed.clamp(min=self.axis.length / np.ptp(self.readings.times) / _FASTEST))
 
-    def _carried(self, state: np.ndarray, speed: float, sizes: np.ndarray) -> np.ndarray:
+    def _carried(self, state: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """`sizes`, with that of each hidden component at which its flux would move the others."""
         steps = _DIFFERENCE * np.where(state, np.abs(state), np.nanmax(np.abs(state)) or 1.0)
         u = torch.tensor(np.vstack([state, state + np.diag(steps)]))[..., None]
         flux = self.law.flux(u, 0)[..., 0].numpy()
         slopes = np.abs(flux[1:] - flux[0]) / steps[:, None]
+        speed = self._speed(state)
         for _ in state:
             needed = np.fmin.reduce(speed * sizes / np.where(slopes > 0, slopes, np.nan), axis=1)
             sizes = np.where(np.isnan(sizes), needed, sizes)
@@ -197,7 +206,7 @@ class LawFit:
     def _march(self, speed: float, trial: Trial, times: np.ndarray) -> Iterator[Tensor]:
         start, walls = trial.start, trial.ends or (self.wall, self.wall)
         try:
-            law = _Varied.of(self.law, trial.parameters)
+            law = _varied(self.law, trial.parameters)
         except ValueError:  # the law refuses these parameters
             law, start = self.law, start * torch.nan
         ends = [None if trial.axis.periodic else walls]
@@ -212,50 +221,31 @@ class LawFit:
             return
         solved = np.linspace(times[0], times[-1], int(steps / _STEPS_PER_FRAME) + _STENCIL)
         frames = torch.stack([*solve(solved)])
-        weights = interpolation_matrix(solved, times, _STENCIL)
-        for row, first in zip(
-            start.new_tensor(weights.data).split(_STENCIL), weights.indices[::_STENCIL], strict=True
-        ):
+        near, weights = lagrange(solved, times, _STENCIL)
+        for first, row in zip(near[:, 0], start.new_tensor(weights), strict=True):
             yield torch.tensordot(row, frames[first : first + _STENCIL], 1)
 
 
-@dataclass(frozen=True)
-class _Varied(BalanceLaw):
-    """A law whose parameters differ a little between runs, to first order in the differences.
+def _varied(law: BalanceLaw, parameters: dict[str, Tensor]) -> Any:
+    """`law` with `parameters` that differ a little between runs, to first order in the differences.
 
     The user's class then needs to take plain numbers only.
     """
+    values = {name: float(runs[0]) for name, runs in parameters.items()}
+    first, changed = _with(law, values), []
+    for name, runs in parameters.items():
+        if (runs != runs[0]).any():
+            step = _DIFFERENCE * (abs(getattr(law, name)) or 1.0)
+            other = _with(law, values | {name: values[name] + step})
+            changed.append((other, (runs - runs[0])[:, None, None] / step))
 
-    first: BalanceLaw
-    changed: list[tuple[BalanceLaw, Tensor]]
-
-    @classmethod
-    def of(cls, law: BalanceLaw, parameters: dict[str, Tensor]) -> BalanceLaw:
-        values = {name: float(runs[0]) for name, runs in parameters.items()}
-        changed = []
-        for name, runs in parameters.items():
-            if (runs != runs[0]).any():
-                step = _DIFFERENCE * (abs(getattr(law, name)) or 1.0)
-                other = _with(law, values | {name: values[name] + step})
-                changed.append((other, (runs - runs[0])[:, None, None] / step))
-        return cls(_with(law, values), changed)
-
-    def _blended(self, method: str, *arguments: Any) -> Tensor:
-        own = getattr(self.first, method)(*arguments)
-        changes = (share * (getattr(law, method)(*arguments) - own) for law, share in self.changed)
+    def blended(method: str, *arguments: Any) -> Tensor:
+        own = getattr(first, method)(*arguments)
+        changes = (share * (getattr(law, method)(*arguments) - own) for law, share in changed)
         return sum(changes, own)
 
-    def flux(self, u: Tensor, axis: int) -> Tensor:
-        return self._blended("flux", u, axis)
-
-    def source(self, u: Tensor, x: tuple[Tensor, ...], t: Tensor) -> Tensor:
-        return self._blended("source", u, x, t)
-
-    def wave_speed(self, u: Tensor, axis: int) -> Tensor | float:
-        return self.first.wave_speed(u, axis)
-
-    def stiffness(self, u: Tensor) -> Tensor | float:
-        return self.first.stiffness(u)
+    terms = {method: partial(blended, method) for method in ("flux", "source")}
+    return SimpleNamespace(**terms, wave_speed=first.wave_speed, stiffness=first.stiffness)
 
 
 def _scouted(models: list[HiddenState], channels: Channels, first_frames: int) -> Fit:
@@ -278,15 +268,6 @@ def _scouted(models: list[HiddenState], channels: Channels, first_frames: int) -
 
 def _with(law: Any, values: dict[str, float]) -> BalanceLaw:
     return replace(law, **values) if values else law
-
-
-def _moments(readings: Checked, names: Sequence[str]) -> np.ndarray:
-    """The mean and the standard deviation of each component's readings; NaN if it has none."""
-    moments = np.full((2, len(names)), np.nan)
-    for k, name in enumerate(names):
-        if name in readings.names and (values := readings.working(name)[1]).size:
-            moments[:, k] = np.nanmean(values), np.nanstd(values)
-    return moments
 
 
 def _left(fit: Fit) -> float:

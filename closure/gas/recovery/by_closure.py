@@ -1,7 +1,7 @@
 """Fields that no sensor reads, and constants of the gas, if a closure is taken to be right."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -32,27 +32,20 @@ _CLOSURE_ERROR = np.tile([0.002, 0.02, 0.01, 0.06, 0.06], 2)
 _CONTRADICTED = 5.0
 
 
-@dataclass(frozen=True)
-class _Dynamics:
+def _march(
+    model: GasModel, given: Gas, compiled: bool, trial: Trial, times: np.ndarray
+) -> Iterator[Tensor]:
     """The five fields and their gradients, from a start in local equilibrium."""
-
-    model: GasModel
-    gas: Gas
-    compiled: bool
-
-    def __call__(self, trial: Trial, times: np.ndarray) -> Iterator[Tensor]:
-        start, axis = trial.start, trial.axis
-        ones = torch.ones_like(start[:, 0, 0])
-        gas = {
-            name: trial.parameters.get(name, value) * ones for name, value in vars(self.gas).items()
-        }
-        units = torch.stack([ones, ones, gas["gas_constant"], ones, ones], 1)[..., None]
-        fields = torch.cat([start, torch.zeros_like(start[:, :2])], 1) * units
-        viscosity = gas["viscosity"] / (gas["gas_constant"] * gas["temperature"]) ** gas["exponent"]
-        system = self.model.system(axis, fields, viscosity, gas["exponent"])
-        for u in system.march(times, self.compiled):
-            frame = system.fields(u) / units
-            yield torch.cat([frame, *torch.gradient(frame, spacing=axis.spacing, dim=2)], 1)
+    start, axis = trial.start, trial.axis
+    ones = torch.ones_like(start[:, 0, 0])
+    gas = {name: value * ones for name, value in (vars(given) | trial.parameters).items()}
+    units = torch.stack([ones, ones, gas["gas_constant"], ones, ones], 1)[..., None]
+    fields = torch.cat([start, torch.zeros_like(start[:, :2])], 1) * units
+    viscosity = gas["viscosity"] / (gas["gas_constant"] * gas["temperature"]) ** gas["exponent"]
+    system = model.system(axis, fields, viscosity, gas["exponent"])
+    for u in system.march(times, compiled):
+        frame = system.fields(u) / units
+        yield torch.cat([frame, *torch.gradient(frame, spacing=axis.spacing, dim=2)], 1)
 
 
 def recover_by_closure(
@@ -71,7 +64,7 @@ def recover_by_closure(
     rho, speed, temperature = typical_state(readings, axis, gas)
     thermal = (gas.gas_constant * temperature) ** 0.5
     dynamics = HiddenState(
-        _Dynamics(model.to(device), gas, compiled),
+        partial(_march, model.to(device), gas, compiled),
         _NAMES,
         axis,
         [

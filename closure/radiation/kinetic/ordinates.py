@@ -1,6 +1,10 @@
-"""∂t f + v ∂x f = σs(x) (m0 − f) − σa(x) f + S(x, t) by discrete ordinates, on the WENO5 solver."""
+"""∂t f + v ∂x f = σs(x) (m0 − f) − σa(x) f + S(x, t) by discrete ordinates, on the WENO5 solver.
 
-from collections.abc import Callable
+Unlike `laplace` it takes any start and any σ(x), and gives every moment. It judges the smoother's
+elements, and so shares no scheme with them.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -32,29 +36,40 @@ class DiscreteOrdinates(BalanceLaw):
     """One component per ordinate.
 
     Args:
-        v, weights: (ordinate, 1). The weights sum to 1.
-        redistribution: (ordinate, ordinate), from f to what scatters in; None is isotropic.
+        v: (ordinate,), or (axis, ordinate) in the plane.
+        weights: (ordinate,). They sum to 1.
+        sigma_s, sigma_a: on the device to compute on.
+        asymmetry: in a slab, Henyey and Greenstein's g: one for all runs, or one for each.
         emission: the isotropic source on the grid, as a function of t.
     """
 
     def __init__(
         self,
-        v: Tensor,
-        weights: Tensor,
+        v: np.ndarray,
+        weights: np.ndarray,
         sigma_s: Tensor,
         sigma_a: Tensor,
-        redistribution: Tensor | None = None,
+        asymmetry: float | Sequence[float] = 0.0,
         emission: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        self.v, self.weights = v, weights
-        self.redistribution, self.emission = redistribution, emission
+        tensor, shape, g = sigma_s.new_tensor, (-1, *[1] * v.ndim), np.array(asymmetry)
+        self.v = [tensor(along).view(shape) for along in np.atleast_2d(v)]
+        self.weights, self.emission = tensor(weights).view(shape), emission
+        self.redistribution = tensor(_redistribution(v, weights, g)) if g.any() else None
         self.sigma_s, self.sigma_t = sigma_s, sigma_s + sigma_a
 
+    def ends(
+        self, walls: tuple[Wall, Wall] | None, axis: int = 0
+    ) -> tuple[KineticBoundary, KineticBoundary] | None:
+        """The lower and the upper of `walls`, as the solver takes them."""
+        v = self.v[axis]
+        return walls and (KineticBoundary(walls[0], v, 1), KineticBoundary(walls[1], v, -1))
+
     def flux(self, u: Tensor, axis: int) -> Tensor:
-        return self.v * u
+        return self.v[axis] * u
 
     def wave_speed(self, u: Tensor, axis: int) -> Tensor:
-        return self.v.abs()
+        return self.v[axis].abs()
 
     def source(self, u: Tensor, x: tuple[Tensor, ...], t: Tensor) -> Tensor:
         if self.redistribution is None:
@@ -87,9 +102,8 @@ class OrdinateSolution:
         moments = self.values @ sampling_matrix(self.axis, x).T
         if self.on_walls is not None:
             for side, wall in enumerate((self.axis.lower, self.axis.upper)):
-                moments[..., np.abs(x - wall) < 1e-9 * self.axis.spacing] = self.on_walls[
-                    ..., side, None
-                ]
+                on_it = np.abs(x - wall) < 1e-9 * self.axis.spacing
+                moments[..., on_it] = self.on_walls[..., side, None]
         return moments
 
     def gradients(self, x: ArrayLike) -> np.ndarray:
@@ -118,16 +132,16 @@ def quadrature(ordinates: int, half_range: bool = False) -> tuple[np.ndarray, np
     return np.r_[v - 1, v + 1] / 2, np.r_[weights, weights] / 4
 
 
-def redistribution(v: np.ndarray, weights: np.ndarray, asymmetry: float) -> np.ndarray:
-    """The (ordinate, ordinate) matrix of Henyey-Greenstein scattering, which takes m_l to g^l m_l.
+def _redistribution(v: np.ndarray, weights: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """For each g, the (ordinate, ordinate) matrix from f to what scatters in: m_l to g^l m_l.
 
     It is built on the polynomials that are orthonormal under the quadrature. They are Legendre's
     as far as that is exact, and beyond they keep scattering conservative and dissipative.
     """
-    require(abs(asymmetry) < 1, f"asymmetry is {asymmetry}; a mean cosine is between -1 and 1.")
+    require(np.abs(g).max() < 1, f"asymmetry is {g}; a mean cosine is between -1 and 1.")
     roots = np.sqrt(weights)
     basis = np.linalg.qr(roots[:, None] * legvander(v, len(v) - 1)).Q
-    return (basis * asymmetry ** np.arange(len(v))) @ basis.T * roots / roots[:, None]
+    return (basis * g[..., None, None] ** np.arange(len(v))) @ basis.T * roots / roots[:, None]
 
 
 def solve_rte(
@@ -175,13 +189,13 @@ def solve_rte(
         return tensor(_on_grid("source", source(axis.points, float(t)), axis))
 
     nodes, weights = quadrature(ordinates, any(isinstance(wall, Inflow) for wall in walls or ()))
-    v, to_moments = tensor(nodes[:, None]), tensor(legvander(nodes, order).T * weights)
+    to_moments = tensor(legvander(nodes, order).T * weights)
     law = DiscreteOrdinates(
-        v,
-        tensor(weights[:, None]),
+        nodes,
+        weights,
         tensor(_on_grid("sigma_s", sigma_s, axis, minimum=0)),
         tensor(_on_grid("sigma_a", sigma_a, axis, minimum=0)),
-        tensor(redistribution(nodes, weights, asymmetry)) if asymmetry else None,
+        asymmetry,
         emission if source else None,
     )
     if isinstance(initial, Anisotropic):
@@ -189,9 +203,8 @@ def solve_rte(
         start = tensor(np.array(rays))[None]
     else:
         start = tensor(_on_grid("initial", initial, axis)).expand(1, ordinates, -1)
-    pair = walls and (KineticBoundary(walls[0], v, 1), KineticBoundary(walls[1], v, -1))
     to_walls = tensor(sampling_matrix(axis, np.array([axis.lower, axis.upper])).T)
-    frame_times = iter(tensor(times))
+    pair, frame_times = law.ends(walls), iter(tensor(times))
 
     def observe(f: Tensor) -> Tensor:
         """The moments in the cells, then those on the two walls."""

@@ -2,23 +2,12 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from closure.errors import require
 from closure.numerics.grid import Grid
 from closure.numerics.solver import solve
 from closure.radiation.kinetic.ordinates import DiscreteOrdinates, quadrature
-from closure.radiation.kinetic.walls import KineticBoundary, Mirror, Vacuum, Wall
-
-
-class PlaneOrdinates(DiscreteOrdinates):
-    """`v` is (axis, ordinate, 1, 1), and `weights` (ordinate, 1, 1)."""
-
-    def flux(self, u: Tensor, axis: int) -> Tensor:
-        return self.v[axis] * u
-
-    def wave_speed(self, u: Tensor, axis: int) -> Tensor:
-        return self.v[axis].abs()
+from closure.radiation.kinetic.walls import Mirror, Vacuum
 
 
 def directions(order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,14 +42,10 @@ def solve_half_plane(
 
     Both axes are bounded. The lower wall in x is a mirror, and the others face a vacuum.
     """
-    v, weights = (torch.tensor(values[..., None, None]) for values in directions(order))
+    v, weights = directions(order)
     scattering, absorption, emission = map(torch.tensor, (sigma_s, sigma_a, source))
-    law = PlaneOrdinates(v, weights, scattering, absorption, emission=lambda t: emission)
-    lowers: tuple[Wall, Wall] = (Mirror(), Vacuum())
-    walls = [
-        (KineticBoundary(lower, along, 1), KineticBoundary(Vacuum(), along, -1))
-        for lower, along in zip(lowers, v, strict=True)
-    ]
-    start = v.new_zeros(1, len(weights), *source.shape)
+    law = DiscreteOrdinates(v, weights, scattering, absorption, emission=lambda t: emission)
+    walls = [law.ends((Mirror(), Vacuum())), law.ends((Vacuum(), Vacuum()), axis=1)]
+    start = emission.new_zeros(1, len(weights), *source.shape)
     frames = solve(law, grid, start, [0, end], boundaries=walls, compiled=compiled)
-    return (weights * frames[0, 1]).sum(0).numpy()
+    return (law.weights * frames[0, 1]).sum(0).numpy()

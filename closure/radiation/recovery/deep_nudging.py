@@ -21,13 +21,8 @@ from closure.numerics.stepping import march
 from closure.observations.operators import Lift, Sampler
 from closure.observations.records import SensorRecord
 from closure.observations.signal import Signal
-from closure.radiation.kinetic.ordinates import (
-    DiscreteOrdinates,
-    OrdinateSolution,
-    quadrature,
-    redistribution,
-)
-from closure.radiation.kinetic.walls import Inflow, KineticBoundary, Mirror
+from closure.radiation.kinetic.ordinates import DiscreteOrdinates, OrdinateSolution, quadrature
+from closure.radiation.kinetic.walls import Inflow, Mirror, Wall
 from closure.radiation.recovery.smoother.model import TransferFit
 from closure.radiation.recovery.smoother.slab_response import SlabResponse
 
@@ -94,22 +89,13 @@ def _march(fit: TransferFit, options: Options) -> Tensor:
     v, weights = quadrature(ordinates, half_range=walled)
     asymmetries = response.medium.values[:, -1].tolist()
     sigma_s, sigma_a = response.medium.at(axis.points)[:, :, None]
-    law = DiscreteOrdinates(
-        tensor(v[:, None]),
-        tensor(weights[:, None]),
-        sigma_s,
-        sigma_a,
-        tensor(np.array([redistribution(v, weights, g) for g in asymmetries]))
-        if any(asymmetries)
-        else None,
-        (lambda t: tensor(hierarchy.source_at(axis.points, float(t))))
-        if hierarchy.source
-        else None,
-    )
+    law = DiscreteOrdinates(v, weights, sigma_s, sigma_a, asymmetries)
+    if hierarchy.source:
+        law.emission = lambda t: tensor(hierarchy.source_at(axis.points, float(t)))
     record = _record(fit)
     polynomials = legvander(v, len(hierarchy.names) - 1)
     lift = spreading(axis, record.positions[0], axis.points, options.interpolant)
-    walls = None if axis.periodic else _walls(fit, v, axis)
+    walls = None if axis.periodic else law.ends(_walls(fit, v, axis))
     system = NudgedOrdinates(
         Discretisation(law, (axis,), [walls], options.cfl, device),
         Signal(record, 3 if is_even(np.diff(record.times)) else 1, device),
@@ -155,13 +141,13 @@ def _record(fit: TransferFit) -> SensorRecord:
     return SensorRecord(channels.times, (sensors,), values.cpu().numpy())
 
 
-def _walls(fit: TransferFit, v: np.ndarray, axis: Axis) -> tuple[KineticBoundary, KineticBoundary]:
+def _walls(fit: TransferFit, v: np.ndarray, axis: Axis) -> tuple[Wall, Wall]:
     """Mirrors, or the inflow that the smoother knows or has found."""
     response = fit.response
     frames = response.channels.times
     times = np.linspace(frames[0], frames[-1], math.ceil(np.ptp(frames) / axis.spacing) + 4)
     entering = response.inflow(fit.amplitudes, v, times)[..., None].cpu().numpy()
     signal = Signal(SensorRecord(times, (np.zeros(1),), entering), 3, fit.amplitudes.device)
-    inflow, speeds = Inflow(lambda _, t: signal.at(t)[0]), response.tensor(v[:, None])
+    inflow = Inflow(lambda _, t: signal.at(t)[0])
     lower, upper = (Mirror() if end == "reflecting" else inflow for end in response.hierarchy.ends)
-    return KineticBoundary(lower, speeds, 1), KineticBoundary(upper, speeds, -1)
+    return lower, upper

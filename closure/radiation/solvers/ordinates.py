@@ -11,8 +11,7 @@ from closure.numerics.boundaries import pad
 from closure.numerics.grid import Axis
 from closure.numerics.solver import check_cfl, check_times
 from closure.numerics.stepping import Times, march
-from closure.radiation.kinetic.ordinates import DiscreteOrdinates, quadrature, redistribution
-from closure.radiation.kinetic.walls import KineticBoundary
+from closure.radiation.kinetic.ordinates import DiscreteOrdinates, quadrature
 from closure.radiation.solvers.fields import CrossSection, Medium, Source, checked_moments
 from closure.radiation.solvers.slab import Walls, differences, wall_pair
 
@@ -43,10 +42,8 @@ def solve_ordinates(
     tensor, medium = moments.new_tensor, Medium(moments, sigma_s, sigma_a, source, material)
     nodes, shares = quadrature(count, half_range=True)
     v, weights, degrees = tensor(nodes[:, None]), tensor(shares), np.arange(moments.shape[1])
-    mixing = tensor(redistribution(nodes, shares, asymmetry)) if asymmetry else None
-    law = DiscreteOrdinates(v, weights[:, None], medium.scattering, medium.absorption, mixing)
-    pair = wall_pair(walls, axis)
-    ends = pair and (KineticBoundary(pair[0], v, 1), KineticBoundary(pair[1], v, -1))
+    law = DiscreteOrdinates(nodes, shares, medium.scattering, medium.absorption, asymmetry)
+    ends = law.ends(wall_pair(walls, axis))
     streaming, upwinding = v / (60 * axis.spacing), v.abs() / (60 * axis.spacing)
 
     def tendency(u: Tensor, t: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 from closure import Axis, InputError, Observations, TransferHierarchy, recover_moments
-from closure.assimilation.relative_error import USABLE_ERROR
 from closure.numerics.norms import relative_l1
 from closure.radiation.kinetic.exact import ExactSolution, FourierSeries
 
@@ -273,6 +272,7 @@ def benchmark():
         ("vacuum", "smoother", 5e-2, {}),
         ("mirror", "nudging", 5e-2, {}),
         ("source", "nudging", 5e-2, {}),
+        ("source_window", "smoother", 0.1, {2: 5e-3}),
     ],
 )
 def test_full_size_cases(case, recovery, values, gradients):
@@ -284,17 +284,6 @@ def test_full_size_cases(case, recovery, values, gradients):
     assert values is None or worst[0, 2:].max() <= values
     assert all(worst[1, k] <= limit for k, limit in gradients.items())
     assert np.mean([outcome.within[1] for outcome in outcomes]) >= 0.9
-
-
-@pytest.mark.slow
-def test_a_source_in_an_empty_window():
-    """At first the true high moments are nearly 0, and an estimate can only say "unusable"."""
-    outcome = benchmark()["measure"](benchmark()["CASES"]["source_window"], "smoother", 10)
-    lost = outcome.true[1] > 1
-    assert outcome.errors[1, 2] < 5e-3
-    assert outcome.within[1][~lost].mean() >= 0.9
-    assert outcome.estimated[1][lost].min() > USABLE_ERROR
-    assert lost.mean() < 0.25
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -67,7 +67,7 @@ class Response(ForwardModel, Jacobian):
         """The `fields` of `unknowns`, moved by as much as their discretisation may be wrong."""
         return fields
 
-    def with_bands(self, bands: int, **changes: float) -> Self:
+    def with_bands(self, bands: int, **changes: Any) -> Self:
         """With up to so many `bands`, and other `changes` to its waves."""
         return replace(
             self, waves=replace(self.waves, bands=min(bands, self.most_bands), **changes)
@@ -77,11 +77,11 @@ class Response(ForwardModel, Jacobian):
         return self.medium.values.new_tensor(values)
 
     @cached_property
-    def names(self) -> tuple[str, ...]:
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
         return *self.hierarchy.names, *(f"∂x {name}" for name in self.hierarchy.names)
 
     @cached_property
-    def prior(self) -> Prior:
+    def prior(self) -> Prior:  # type: ignore[override]
         waves, medium, others = self.waves, self.medium, (0, self.medium.free.sum())
         size = self.channels.size[:, :1].expand(-1, len(waves))
         return Prior(
