@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from closure.errors import InputError, require
+from closure.outputs.figures import panels
 from closure.outputs.files import write_atomically
 
 if TYPE_CHECKING:
@@ -23,18 +23,18 @@ def write_curves(folder: Path, curves: Mapping[str, Sequence[Sequence[float]]]) 
     rows = [(title, int(step), *rest) for title in curves for step, *rest in curves[title]]
     table = pd.DataFrame(rows, columns=["stage", "step", "loss", "validation_error"])
     write_atomically(folder / CURVES, table.to_csv(index=False, float_format="%.6g").encode())
-    figure = Figure(figsize=(9, 3.2 * len(curves)), layout="constrained")
-    for title, row in zip(curves, figure.subplots(len(curves), 2, squeeze=False), strict=True):
+    figure, axes = panels(2 * len(curves), 2)
+    for title, losses, errors in zip(curves, axes[::2], axes[1::2], strict=True):
         stage = table[table["stage"] == title].set_index("step")
         window = 1 + int(SMOOTHED_SHARE * len(stage))
-        row[0].plot(stage["loss"], "C0", lw=0.5, alpha=0.3)
-        row[0].plot(stage["loss"].rolling(window, 1, center=True).median(), "C0")
-        row[1].plot(stage["validation_error"].dropna(), "C1o-")
-        for panel, name in zip(row, ("loss", "validation_error"), strict=True):
+        losses.plot(stage["loss"], "C0", lw=0.5, alpha=0.3)
+        losses.plot(stage["loss"].rolling(window, 1, center=True).median(), "C0")
+        errors.plot(stage["validation_error"].dropna(), "C1o-")
+        for panel, name in zip((losses, errors), stage.columns[1:], strict=True):
             scale = "log" if (stage[name] > 0).any() else "linear"
             panel.set(title=title, xlabel="step", ylabel=name.replace("_", " "), yscale=scale)
             panel.set_visible(bool(stage[name].notna().any()))
-    figure.savefig(folder / CURVES_FIGURE, dpi=120)
+    figure.savefig(folder / CURVES_FIGURE)
 
 
 def make_logger(logger: "str | Logger | None", folder: Path) -> "Logger | None":

@@ -14,8 +14,8 @@ from closure.radiation.cases.table import CASES
 from closure.radiation.cases.unseen import ensemble_case, evaluate, unseen_runs
 from closure.radiation.closures.gradient import GradientClosure
 from closure.radiation.closures.interlaced import InterlacedClosure
-from closure.radiation.closures.pointwise import CLOSURES
 from closure.radiation.solvers.closed_system import solve_closed
+from closure.radiation.training.runs import CLOSURES
 
 
 class Own(GradientClosure):

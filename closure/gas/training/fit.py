@@ -117,7 +117,7 @@ class FlowFit(Selecting):
         )
         super().finish()
 
-    def configure_optimizers(self) -> None:  # type: ignore[override]
+    def configure_optimizers(self) -> None:
         """There is none: `training_step` moves the weights."""
 
     def _residuals(self, record: GasRecord) -> tuple[Tensor, Tensor]:

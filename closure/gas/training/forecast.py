@@ -46,10 +46,8 @@ class GasRecord:
 
 def forecast(model: GasModel, record: GasRecord, cells: int, rows: int, compiled: bool) -> Tensor:
     """The `values` from the second frame on, (row, frame, 5, sensor), as solved on `cells`."""
-    axis, like = record.axis, record.start
-    spacing = axis.length / cells
-    points = axis.points[0] - axis.spacing / 2 + spacing * (np.arange(cells) + 0.5)
-    period = axis.length if axis.periodic else None
+    axis, like = replace(record.axis, cells=cells), record.start
+    points, period = axis.points, axis.length if axis.periodic else None
     to_sensors = like.new_tensor(
         np.stack([np.interp(record.sensors, points, unit, period=period) for unit in np.eye(cells)])
     )
@@ -57,9 +55,9 @@ def forecast(model: GasModel, record: GasRecord, cells: int, rows: int, compiled
     distance -= distance.round() * axis.periodic
     kernel = like.new_tensor(np.exp(-0.5 * (distance / _REACH) ** 2))
 
-    system = model.system(axis, like.expand(rows, -1, -1), record.viscosity, record.exponent)
+    system = model.system(record.axis, like.expand(rows, -1, -1), record.viscosity, record.exponent)
     start = system.fields(_regridded(system.start, cells))
-    system = model.system(replace(axis, cells=cells), start, record.viscosity, record.exponent)
+    system = model.system(axis, start, record.viscosity, record.exponent)
     states = system.march(record.times, compiled)
     next(states)
     frames = []

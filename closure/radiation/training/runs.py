@@ -1,20 +1,24 @@
 """Trains a pointwise closure of radiative transfer: a fit, then fine-tuning through the solver."""
 
 import pkgutil
+from abc import ABC
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from rich.table import Table
 
 from closure.errors import require, require_at_least
+from closure.models.loading import built_in
+from closure.radiation.cases.unseen import comparison_table, evaluate
 from closure.radiation.closures.base import Closure
-from closure.radiation.closures.pointwise import CLOSURES
-from closure.radiation.training.base import TransferRun
 from closure.radiation.training.data import TransferData
 from closure.radiation.training.rollouts import startable
-from closure.training.base import Trains
+from closure.training.base import NetworkRun, Trains
 from closure.training.data import Source, Stores
 
+CLOSURES = {name: built_in(name) for name in ("interlaced", "gradient", "symmetrized", "bounded")}
 # Unless told otherwise, the number of steps grows with the usable frames, within these limits.
 STEPS_PER_FRAME = 3
 STEP_LIMITS = (1000, 10_000)
@@ -22,6 +26,16 @@ STEP_LIMITS = (1000, 10_000)
 TUNING_SHARE = 0.1
 # Fine-tuning's learning rate, relative to the fit's.
 TUNING_RATE = 0.8
+
+
+class TransferRun(NetworkRun, ABC):
+    """A `NetworkRun` that ends on the ensemble of unseen runs."""
+
+    def _test(self, closure: Any, data: Any, figure: Path, device: str) -> dict[str, Any]:
+        return evaluate(closure, data.order, self.test_runs, figure, device)
+
+    def _table(self, metrics: dict[str, Any]) -> Table:
+        return comparison_table({metrics["model"]: metrics})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,24 +67,21 @@ class ClosureRun(TransferRun):
         )
 
     def _class(self) -> type[Closure]:
-        if self.kind in CLOSURES:
-            return CLOSURES[self.kind]
         require(self.kind != "landau", "Use model=landau, or LandauRun, not model.kind=landau.")
         try:
-            kind = pkgutil.resolve_name(self.kind)
+            kind: Any = CLOSURES.get(self.kind) or pkgutil.resolve_name(self.kind)
         except (ImportError, AttributeError, ValueError):
             kind = None
         require(
             isinstance(kind, type) and issubclass(kind, Closure),
             f"model.kind is {self.kind!r}; use one of {', '.join(CLOSURES)}, or name a subclass "
-            "of closure.radiation.closures.base.Closure as module.Class.",
+            "of closure.Closure as module.Class.",
         )
         return kind
 
     def _read(self, stores: Stores, seed: int) -> TransferData:
-        return TransferData(
-            stores, self.order, self.max_error, self.source, seed, self._class().min_order
-        )
+        lowest = self._class().min_order
+        return TransferData(stores, self.order, self.max_error, self.source, seed, lowest)
 
     def _fit(self, model: Closure, data: TransferData, seed: int, train: Trains) -> dict[str, Any]:
         from closure.radiation.training.pointwise import PointwiseFit

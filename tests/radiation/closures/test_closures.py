@@ -7,9 +7,9 @@ from closure import load_closure
 from closure.errors import InputError
 from closure.radiation.closures.bounded import BoundedClosure
 from closure.radiation.closures.interlaced import InterlacedClosure
-from closure.radiation.closures.pointwise import CLOSURES
 from closure.radiation.closures.speeds import transport_matrix, wave_speeds
 from closure.radiation.closures.symmetrized import SymmetrizedClosure
+from closure.radiation.training.runs import CLOSURES
 
 KINDS = list(CLOSURES.values())
 

@@ -14,9 +14,9 @@ from closure.models.export import FILES, export_closure
 from closure.models.loading import load_closure, save_closure
 from closure.numerics.grid import Axis
 from closure.radiation.closures.gradient import GradientClosure
-from closure.radiation.closures.pointwise import CLOSURES
 from closure.radiation.kinetic.exact import FourierSeries
 from closure.radiation.solvers.closed_system import solve_closed
+from closure.radiation.training.runs import CLOSURES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*:DeprecationWarning")
 

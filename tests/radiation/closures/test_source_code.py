@@ -15,9 +15,9 @@ from closure.models.loading import load_closure
 from closure.numerics.grid import Axis
 from closure.radiation.closures.gradient import GradientClosure
 from closure.radiation.closures.landau import LandauClosure
-from closure.radiation.closures.pointwise import CLOSURES
 from closure.radiation.kinetic.walls import Inflow
 from closure.radiation.solvers.closed_system import solve_closed
+from closure.radiation.training.runs import CLOSURES
 from tests import compilers
 from tests.compilers import output, require_compiler
 

@@ -6,10 +6,10 @@ from numpy.polynomial import legendre
 from closure.errors import InputError
 from closure.numerics.grid import Axis
 from closure.numerics.stepping import ssprk3_step
-from closure.radiation.closures.pointwise import CLOSURES
 from closure.radiation.kinetic.exact import ExactSolution, FourierSeries
 from closure.radiation.solvers.closed_system import ClosedSystem, solve_closed
 from closure.radiation.solvers.fields import Medium
+from closure.radiation.training.runs import CLOSURES
 
 WAVES = FourierSeries(np.array([2.0, 0.5, 0.3j]))
 

@@ -13,8 +13,7 @@ from filelock import FileLock
 from closure.cli.train import main
 from closure.errors import InputError
 from closure.models.loading import load_closure, read_checkpoint
-from closure.radiation.closures.pointwise import CLOSURES
-from closure.radiation.training.runs import ClosureRun
+from closure.radiation.training.runs import CLOSURES, ClosureRun
 
 SMALL = {"width": 8, "depth": 1, "steps": 4, "tuning_steps": 0, "test_runs": 1}
 OVERRIDES = [f"model.{key}={value}" for key, value in SMALL.items()]

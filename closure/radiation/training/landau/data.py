@@ -1,5 +1,6 @@
 """The waves of uniform, periodic runs: each is a solution of the hierarchy by itself."""
 
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,14 @@ LARGEST_START_ERROR = 0.3
 ISOTROPY_NOISES, ISOTROPY_SHARE = 3.0, 0.05
 # Absorption is undone up to this many e-foldings. Later frames are left out.
 DIMMEST = 30.0
+# A value is weighted by 1 / (its noise² + a tolerance²). This is the tolerance of m0 at the start
+# of a wave in a void, relative to its amplitude.
+TOLERANCE = 3e-3
+# It doubles by this kt, as few runs need a wave for longer, and halves by this σs/k, as P_N itself
+# is accurate in thick media.
+TOLERANT_PHASE, STRICT_RATIO = 10.0, 0.1
+# The tolerance of m1 over that of m0. Values from 0.9 to 1.5 give the same closure.
+FLUX_TOLERANCE = 1.5
 
 
 class Waves(NamedTuple):
@@ -38,14 +47,14 @@ class Waves(NamedTuple):
         start: a_0…a_N in the first frame, complex (wave, N + 1).
         phase: k times the time since then, (wave, frame).
         values: a_0 and a_1, complex (wave, frame, 2).
-        noise: the estimated error of `values`; infinite where there is none to fit.
+        weights: of `values`; 0 where there is none to fit.
     """
 
     ratio: Tensor
     start: Tensor
     phase: Tensor
     values: Tensor
-    noise: Tensor
+    weights: Tensor
 
     def at(self, index: Tensor | slice) -> "Waves":
         """Some of the waves."""
@@ -70,13 +79,8 @@ class WaveData(TransferData):
             f"Nothing usable in {self.names}: in {len(parts)} runs drawn from it, no wave stands "
             f"above the noise. {MEASURE_BETTER}",
         )
-
-        def padded(name: str, fill: float = 0) -> Tensor:
-            rows = [row for part in parts for row in getattr(part, name)]
-            return pad_sequence(rows, batch_first=True, padding_value=fill)
-
-        ratio = torch.cat([part.ratio for part in parts])
-        return Waves(ratio, *map(padded, ("start", "phase", "values")), padded("noise", np.inf))
+        ratio, *rest = ([*chain(*fields)] for fields in zip(*parts, strict=True))
+        return Waves(torch.stack(ratio), *(pad_sequence(rows, batch_first=True) for rows in rest))
 
     def _read(self, run: Run) -> Waves:
         axis, times = run.axis, run.times[run.usable]
@@ -100,13 +104,12 @@ class WaveData(TransferData):
         brightening = np.exp(dimming.clip(max=DIMMEST))
         errors = np.where(dimming < DIMMEST, errors * brightening, np.inf) + LEAKAGE * size.max()
         kept = size > SIGNAL_TO_NOISE * errors[0, 0]
-        arrays = (
-            sigma_s / k[kept],
-            start[:, kept] / size[kept],
-            elapsed[:, None] * k[kept],
-            (values[:, :FITTED] * brightening)[..., kept] / size[kept],
-            errors[..., kept] / size[kept],
-        )
+        ratio, phase, size = sigma_s / k[kept], elapsed[:, None] * k[kept], size[kept]
+        tolerance = (1 + phase / TOLERANT_PHASE) / (1 + ratio / STRICT_RATIO)
+        tolerance = tolerance[:, None] * TOLERANCE * np.array([[1], [FLUX_TOLERANCE]])
+        weights = 1 / np.hypot(errors[..., kept] / size, tolerance)
+        values = (values[:, :FITTED] * brightening)[..., kept] / size
+        arrays = ratio, start[:, kept] / size, phase, values, weights
         return Waves(*(torch.tensor(np.moveaxis(array, -1, 0)) for array in arrays))
 
     def _noise(self, run: Run, values: np.ndarray, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +134,7 @@ class WaveData(TransferData):
 
         def keep(fit: np.ndarray, reason: str, remedy: str) -> None:
             kept[~fit] = False
-            require(kept.any(), f"The runs of {path} {reason}. {remedy}")
+            require(bool(kept.any()), f"The runs of {path} {reason}. {remedy}")
             if not kept.all():
                 print(f"Left out: {np.sum(~kept)} runs of {path} that {reason}.")
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from closure.radiation.closures.landau import LandauClosure, unit_generator
 from closure.radiation.solvers.modes import evolve
@@ -18,14 +19,6 @@ POOL_RUNS = 256
 BATCH_FRAMES, FRAMES_PER_WAVE = 8192, 64
 # Raw readings are noisier, and in smaller batches than this the fit does not settle.
 OBSERVED_BATCH_FRAMES = 20_000
-# A value is weighted by 1 / (its noise² + a tolerance²). This is the tolerance of m0 at the start
-# of a wave in a void, relative to its amplitude.
-TOLERANCE = 3e-3
-# It doubles by this kt, as few runs need a wave for longer, and halves by this σs/k, as P_N itself
-# is accurate in thick media.
-TOLERANT_PHASE, STRICT_RATIO = 10.0, 0.1
-# The tolerance of m1 over that of m0. Values from 0.9 to 1.5 give the same closure.
-FLUX_TOLERANCE = 1.5
 # Each wave should decay at this rate, in units of k / (1 + σs/k), at these σs/k.
 LEAST_DAMPING = 0.005
 PENALISED_RATIOS = torch.cat([torch.zeros(1), torch.logspace(-2, 1, 10)]).double()
@@ -72,14 +65,22 @@ class WaveFit(Stage):
         return waves, torch.tensor(np.array(batches))
 
     def loss(self, data: Any, step: int) -> Tensor:
-        waves, ratios = data[0].at(data[1][step]), PENALISED_RATIOS
-        shortfall = (1 + ratios) * wave_growth(self.model, ratios) + LEAST_DAMPING
+        waves = data[0].at(data[1][step])
+        # The shortfall is nearly always 0, and its gradient would cost more than finding that out.
+        with torch.no_grad():
+            shortfall = self._shortfall()
+        shortfall = self._shortfall() if shortfall else shortfall
         misfit = mean_misfit(self.model.coefficients(waves.ratio), waves)
         thick = self.model.network(THICK_RATIOS.to(self.device))
         change = (thick[1:] - thick[0]).square().mean() / thick[0].detach().square().mean()
-        penalty = PENALTY * shortfall.relu().sum().to(change) + STIFFNESS * change
+        penalty = PENALTY * shortfall.to(change) + STIFFNESS * change
         # A wave that grows may overflow, and then the penalty alone has a gradient.
         return misfit + penalty if misfit.isfinite() else penalty
+
+    def _shortfall(self) -> Tensor:
+        """By how much the waves decay more slowly than they should."""
+        rates = (1 + PENALISED_RATIOS) * wave_growth(self.model, PENALISED_RATIOS)
+        return (rates + LEAST_DAMPING).relu().sum()
 
     def validation_error(self) -> float:
         """The root of the held-out waves' misfit over P_N's; infinite if anything grows."""
@@ -105,13 +106,12 @@ def mean_misfit(coefficients: Tensor, waves: Waves) -> Tensor:
     A wave's counts by its root once it is above 1, so that none that the hierarchy fails to explain
     can dominate.
     """
-    tolerance = (1 + waves.phase / TOLERANT_PHASE) / (1 + waves.ratio[:, None] / STRICT_RATIO)
-    tolerance = tolerance[..., None] * TOLERANCE * tolerance.new_tensor([1, FLUX_TOLERANCE])
-    weights = (waves.noise**2 + tolerance**2).rsqrt()
-    modelled, measured = weights * histories(coefficients, waves), weights * waves.values
+    weights = waves.weights.flatten(1)
+    modelled = weights * histories(coefficients, waves).flatten(1)
+    measured = weights * waves.values.flatten(1)
     # The residual is least at this amplitude, so its change adds nothing to the gradient.
     with torch.no_grad():
-        overlap, size = ((modelled.conj() * x).sum((1, 2), True) for x in (measured, modelled))
-    residuals = torch.view_as_real(overlap / size * modelled - measured)
-    squares = residuals.square().sum((1, 2, 3)) / (weights > 0).sum((1, 2))
+        amplitude = vecdot(modelled, measured) / vecdot(modelled, modelled)
+    residuals = torch.view_as_real(amplitude[:, None] * modelled - measured).flatten(1)
+    squares = vecdot(residuals, residuals) / weights.count_nonzero(1)
     return (2 * (1 + squares).sqrt() - 2).mean()

@@ -6,9 +6,9 @@ from typing import Any
 from closure.errors import require, require_one_of
 from closure.outputs.console import progress
 from closure.radiation.closures.landau import LandauClosure
-from closure.radiation.training.base import TransferRun
 from closure.radiation.training.landau.data import WaveData
 from closure.radiation.training.landau.growth import fault
+from closure.radiation.training.runs import TransferRun
 from closure.training.base import Trains
 from closure.training.data import Source, Stores
 
