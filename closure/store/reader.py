@@ -176,7 +176,7 @@ def _codec_names(codecs: Iterable[Any]) -> Iterator[str]:
 
 
 def _faults(folder: Path, array: zarr.Array, samples: list[int]) -> Iterator[tuple[int, str]]:
-    """As `shards.faults`, for any encoding. Zarr reads a missing chunk as NaN."""
+    """As `shards.faults`, for any encoding but much slower. Zarr reads a missing chunk as NaN."""
     # Reading a few runs at once hides most of zarr's cost per call.
     step = max(1, 2 * CHUNK_BYTES // (8 * math.prod(array.shape[1:])))
     for start in range(0, len(samples), step):

@@ -1,11 +1,10 @@
 """Experiments that recover a balance law's state and unknown force from sensors of its state."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, is_dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -22,6 +21,7 @@ from closure.flows.problems.law_checks import (
     doubts_on_units,
     eager_seconds,
     require_room,
+    stops,
     uniform_state,
 )
 from closure.flows.problems.law_fit import LawFit
@@ -37,6 +37,7 @@ from closure.observations.conditioning import completed
 from closure.observations.operators import Sampler
 from closure.observations.records import Observations, SensorRecord
 from closure.observations.sensors import MIN_FRAMES, MIN_SENSORS, Sensors
+from closure.outputs.digests import parts
 from closure.store.layout import Failure, Layout, Run
 
 Interval = tuple[float, float]
@@ -138,9 +139,8 @@ class BalanceLawProblem(Problem):
             self.dimensions() == 1 or not (self.fit or self.hidden),
             "problem.fit and problem.hidden need a 1D domain.",
         )
-        law: Any = self.equation
-        keys: list[str] = [f.name for f in fields(law)] if is_dataclass(law) else []
-        numbers = [key for key in keys if type(getattr(law, key)) in (int, float)]
+        keys = parts(self.equation) if is_dataclass(self.equation) else {}
+        numbers = [key for key, value in keys.items() if type(value) in (int, float)]
         require(
             set(self.fit) <= set(numbers) - {*_NUDGED, *AXIS_NAMES, "time", "status", "notes"},
             f"fit is {self.fit!r}; give a list of numbers that are fields of the dataclass "
@@ -331,7 +331,7 @@ class BalanceLawProblem(Problem):
             cause = "the nudged system diverged; add sensors, or use method=default with its own "
             return Failure(" ".join([f"{cause}interpolant, which copes with fronts.", *doubts]))
         variables, notes = recovered
-        notes = [*doubts, *readings.findings, *_stops(readings, record), *notes]
+        notes = [*doubts, *readings.findings, *stops(readings, record), *notes]
         return {**known, **variables, "notes": "\n".join(notes)}
 
     def _cold_state(self, record: SensorRecord) -> Tensor:
@@ -364,15 +364,3 @@ def _first_means(record: SensorRecord) -> np.ndarray:
     """Each component's mean over the sensors in the first frame."""
     first = record.values[0, 0]
     return first.reshape(len(first), -1).mean(1)
-
-
-def _stops(readings: Checked, record: SensorRecord) -> Iterator[str]:
-    """A warning for each quantity that cuts the `record` short of the `readings`."""
-    for name, read in zip(readings.names, np.isfinite(readings.values).any(2).T, strict=True):
-        for end, verb, side in ((0, "begins", "before"), (-1, "stops", "after")):
-            time = record.times[end]
-            if time != readings.times[end] and read.any() and time == readings.times[read][end]:
-                yield (
-                    f"Warning: {name} {verb} at t = {time:.6g}, and nothing is recovered {side} "
-                    "that: the state is held, the force is stored as 0, and their errors as 1."
-                )

@@ -1,7 +1,7 @@
-"""Sizes up a balance law's run before any work, and names a slip in a user's class or units."""
+"""Sizes up a balance law's run before any work, and names a slip in a user's class or readings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from closure.numerics.grid import Grid
 from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import Discretisation
 from closure.numerics.stepping import per_run
-from closure.observations.records import Observations
+from closure.observations.records import Observations, SensorRecord
 from closure.store.limits import require_memory
 
 # The copies of the state that a step holds, and of the readings that their conditioning does.
@@ -108,3 +108,15 @@ def eager_seconds(law: BalanceLaw, grid: Grid, steps: float, doubts: Sequence[st
     remedy = " ".join(doubts) or "Lower problem.cells or problem.mu, or shorten it."
     values = len(law.components) * math.prod(axis.cells for axis in grid)
     return len(grid) * step_seconds(steps, remedy, values)
+
+
+def stops(readings: Observations, record: SensorRecord) -> Iterator[str]:
+    """A warning for each quantity that cuts the `record` short of the `readings`."""
+    for name, read in zip(readings.names, np.isfinite(readings.values).any(2).T, strict=True):
+        for end, verb, side in ((0, "begins", "before"), (-1, "stops", "after")):
+            time = record.times[end]
+            if time != readings.times[end] and read.any() and time == readings.times[read][end]:
+                yield (
+                    f"Warning: {name} {verb} at t = {time:.6g}, and nothing is recovered {side} "
+                    "that: the state is held, the force is stored as 0, and their errors as 1."
+                )

@@ -14,7 +14,7 @@ from rich.console import Console
 from closure.assimilation.channels import FEWEST_SENSORS
 from closure.assimilation.recovered import Options, RecoveredMoments, evenly_chosen, spreading
 from closure.assimilation.recovery import choose, recover_moments
-from closure.errors import require, require_at_least, require_positive, require_within
+from closure.errors import InputError, require, require_at_least, require_positive, require_within
 from closure.generation.moments.variables import READINGS, REFERENCES, moment_layout, padded
 from closure.generation.problem import Problem, Settings, step_seconds
 from closure.numerics.grid import MIN_CELLS, Axis
@@ -92,19 +92,15 @@ class MomentProblem(Problem):
     def hierarchy(self, settings: Settings, rng: np.random.Generator) -> Hierarchy:
         """The equations of one run."""
 
-    @abstractmethod
     def truth(
         self, hierarchy: Hierarchy, times: np.ndarray, settings: Settings, rng: np.random.Generator
     ) -> Truth:
         """One run's true moments at `times`. `rng` starts as it did for `hierarchy`."""
+        raise InputError(f"{type(self).__name__} has no truth to simulate. Give observations=FILE.")
 
     @abstractmethod
     def cold_start(self, points: np.ndarray) -> np.ndarray:
         """A poor guess of the first observed moments, (moment, point); any others start at 0."""
-
-    def truth_seconds(self) -> float:
-        """The time of the uncompiled solver steps in one `truth`."""
-        return 0.0
 
     def coefficients(self, hierarchy: Hierarchy, points: np.ndarray) -> dict[str, np.ndarray]:
         """Functions of x, and single numbers, to store with each run."""
@@ -170,7 +166,7 @@ class MomentProblem(Problem):
         options = Options(self.axis, own.times, self.axis.points, method.recovery, self.instrument)
         return choose(hierarchy, own, replace(options, as_published=paper))[0]
 
-    def _nudging_seconds(self, settings: Settings, samples: int) -> float:
+    def eager_seconds(self, settings: Settings, samples: int) -> float:
         """The rough time of the nudged systems, if there are any. Refuses what cannot be run."""
         if (recovery := self._likely_recovery(settings)) == "smoother":
             return 0.0
@@ -184,10 +180,6 @@ class MomentProblem(Problem):
         seconds = step_seconds(np.ptp(frames) * self.light_speed * rate, remedy, values / batches)
         return float(_NUDGING_COST * batches * seconds)
 
-    def eager_seconds(self, settings: Settings, samples: int) -> float:
-        truth = 0.0 if self.measurements(settings) else samples * self.truth_seconds()
-        return truth + self._nudging_seconds(settings, samples)
-
     def layout(self, settings: Settings) -> Layout:
         hierarchy, measured = self.hierarchy(settings, settings.rng(0)), self.measurements(settings)
         axis, names, rig = self._stored_axis, hierarchy.names, self.sensors
@@ -199,7 +191,7 @@ class MomentProblem(Problem):
             "The readings and the grid",
             "Use fewer frames, sensors, cells or stored points, or lower batch_size.",
         )
-        self._nudging_seconds(settings, 1)
+        self.eager_seconds(settings, 1)
         frames, sensors = self._rig(settings)
         slots = settings.slots(len(sensors), self.cells)
         known = self.coefficients(hierarchy, axis.points)

@@ -1,6 +1,7 @@
 """Refuses readings whose times are in other units than the light speed, before any work.
 
-Lengths are in slabs, and times in crossings of the slab by light.
+Lengths are in slabs, and times in crossings of the slab by light. The gases' tests of units count
+crossings alone, which will not do here: a thick slab may be watched for thousands of them.
 """
 
 import numpy as np

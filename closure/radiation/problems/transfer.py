@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from rich.console import Console
 
-from closure.errors import InputError, require, require_within
+from closure.errors import require, require_within
 from closure.generation.moments.problem import Truth
 from closure.generation.problem import Settings
 from closure.numerics.grid import Axis
@@ -144,10 +144,13 @@ class TransferSlab(OneMedium):
             device=settings.device,
         )
 
-    def truth_seconds(self) -> float:
+    def eager_seconds(self, settings: Settings, samples: int) -> float:
+        seconds = super().eager_seconds(settings, samples)
+        if settings.observations or self._is_exact:
+            return seconds
         crossings = self.end_time * self.truth_cells / (self.cfl * self.axis.length)
-        steps = max(crossings, self.sensors.frames)
-        return 0.0 if self._is_exact else steps * self.truth_cells * _ORDINATES * _ORDINATE_SECONDS
+        steps = samples * max(crossings, self.sensors.frames)
+        return seconds + steps * self.truth_cells * _ORDINATES * _ORDINATE_SECONDS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,11 +165,6 @@ class TransferSensors(OneMedium):
     @cached_property
     def _example(self) -> Observations:
         return read_observations(shipped("data") / EXAMPLE, self.quantities(), 1)
-
-    def truth(
-        self, hierarchy: Hierarchy, times: np.ndarray, settings: Settings, rng: np.random.Generator
-    ) -> Truth:
-        raise InputError("Measured readings have no truth. For synthetic ones, use rte_thin.")
 
     def eager_seconds(self, settings: Settings, samples: int) -> float:
         require(samples == 1, "A sensor file holds one run. Leave `samples` out.")
