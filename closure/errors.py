@@ -39,7 +39,8 @@ def require_at_least(minimum: float, **values: float) -> None:
 def require_within(least: float, most: float, **values: float) -> None:
     """Refuse any named value that lies outside [`least`, `most`]."""
     for name, value in values.items():
-        require(least <= value <= most, f"{name} is {value}; use at least {least}, at most {most}.")
+        rule = f"it must be at least {least} and at most {most}"
+        require(least <= value <= most, f"{name} is {value}; {rule}.")
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -66,7 +66,8 @@ class Channel(MomentProblem):
             require(
                 velocities * (steps := self.flow.steps(self.end_time)) <= MAX_WORK,
                 f"The Boltzmann solver would need {velocities:,} velocities and {steps:,} steps. "
-                "Bring the two problem.flow.spread closer, or lower its kernel or the end_time.",
+                "Bring the two problem.flow.spread closer, or lower problem.end_time or "
+                "problem.flow.kernel.",
             )
         elif "p22" in self.hierarchy(settings, settings.rng(0)).names:
             require(
