@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -50,6 +50,7 @@ class BenchmarkCase:
     norm: int = 2
     main_time: float | None = None
     device: str = "cpu"
+    _solved: dict[ClosedModel, Solved] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         # The copies that `dataclasses.replace` makes then share the truth.
@@ -61,10 +62,6 @@ class BenchmarkCase:
         exact = np.reshape(self.truth(), (-1, len(self.times), len(self.fields), len(self.points)))
         require(bool(np.isfinite(exact).all()), f"This truth is not finite: {self.description}")
         return exact
-
-    @cached_property
-    def _solved(self) -> dict[ClosedModel, Solved]:
-        return {}
 
     def solved(self, model: ClosedModel) -> Solved:
         """This case as `model` solves it."""

@@ -31,20 +31,15 @@ def tensor_figure(
     return figure
 
 
-def heat_flux_figure(
-    times: np.ndarray,
-    space: Sequence[np.ndarray],
-    frame: int,
-    found: np.ndarray,
-    truth: np.ndarray | None,
-) -> Figure:
+def heat_flux_figure(found: xr.DataArray, truth: np.ndarray | None, frame: int) -> Figure:
     """∇·q (time, x, y) in one frame and over time, with its error if that is known."""
-    (x, y), (figure, (*maps, history)) = space, panels(2 if truth is None else 3)
+    figure, (*maps, history) = panels(2 if truth is None else 3)
+    times, x, y = (found[name].values for name in found.dims)
     draw_map(maps[0], f"∇·q at t = {times[frame]:.4g}", x, y, found[frame])
-    history.plot(times, abs(found).mean((1, 2)), label="|∇·q|")
+    history.plot(times, abs(found).mean(("x", "y")), label="|∇·q|")
     if truth is not None:
         draw_map(maps[1], "recovered − true", x, y, (found - truth)[frame])
-        history.semilogy(times, abs(found - truth).mean((1, 2)), label="|error|")
+        history.semilogy(times, abs(found - truth).mean(("x", "y")), label="|error|")
     history.set(xlabel="t", title="mean over the domain")
     history.legend()
     return figure
@@ -54,14 +49,12 @@ def vector_figure(field: VectorField, found: xr.Dataset, frame: int) -> Figure:
     """The velocity in one frame, its pressure and the standard error."""
     when = "" if field.times is None else f" at t = {field.times[frame]:.4g}"
     title = f"Pressure from {Path(field.source).name}{when}"
-    figure, (left, *maps) = panels(3, title=title, sharex=True, sharey=True)
+    figure, (left, middle, right) = panels(3, title=title, sharex=True, sharey=True)
     vectors, cell = field.vectors[frame], np.ptp(field.vectors[frame].points, axis=0) / _ARROWS
     shown = vectors.at(np.unique(vectors.points // cell, axis=0, return_index=True)[1])
     left.quiver(*shown.points.T, *shown.values[0], angles="xy", pivot="middle")
     left.plot(*field.wild[frame].points.T, ".", color="tab:red", markersize=3)
     left.set(title="velocity; wild vectors in red", xlabel="x", ylabel="y", aspect="equal")
-    for axes, name, label in zip(
-        maps, ("p", "p_error"), ("pressure", "its standard error"), strict=True
-    ):
+    for axes, name, label in ((middle, "p", "pressure"), (right, "p_error", "its standard error")):
         draw_map(axes, label, found.x, found.y, found[name][frame], signed=False, aspect="equal")
     return figure

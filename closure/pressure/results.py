@@ -18,8 +18,10 @@ from closure.outputs.files import for_json
 from closure.outputs.folder import Results
 from closure.pressure.case import Case, Flow
 from closure.pressure.errors import Reconstruction, tensor_errors
-from closure.pressure.figures import heat_flux_figure, tensor_figure
+from closure.pressure.figures import heat_flux_figure, tensor_figure, vector_figure
 from closure.pressure.heat_flux import heat_flux_divergence
+from closure.pressure.piv.solve import POOR
+from closure.pressure.piv.vectors import VectorField
 from closure.training.curves import CURVE_FILES
 
 CHECKPOINT, PROGRESS = "pinn.ckpt", "training.ckpt"
@@ -41,9 +43,8 @@ def write_pressure(
     """Write the tensor of the case's one reported frame, with its figures; return its metrics."""
     (x, y), frame, data = case.axes, case.frame, case.data
     field = fit.pressure(mesh(x, y))[frame]
-    coordinates = {"x": x, "y": y} | ({} if case.time is None else {"time": case.time})
     tables = dict(zip(TENSOR, field.reshape(3, len(x), len(y)), strict=True))
-    _save(folder / "pressure.zarr", tables, coordinates, case)
+    _save(folder / "pressure.zarr", _dataset(case, case.time, tables))
 
     inside, given = data.divergence, data.divergence.values[frame]
     divergence, walls = fit.divergence(inside.points)[frame], fit.pressure(data.pressure.points)
@@ -63,9 +64,8 @@ def write_pressure(
         errors = ("{}, recovered − true", points, found - truth)
     if case.published:
         metrics["published_errors"] = case.published
-    title = f"Pressure from {data.source}" + (
-        "" if case.time is None else f" at t = {case.time:.4g}"
-    )
+    title = f"Pressure from {data.source}"
+    title += "" if case.time is None else f" at t = {case.time:.4g}"
     tensor_figure(title, fields, signed=False).savefig(folder / "pressure.png")
     tensor_figure(title, [errors], signed=True).savefig(folder / "error.png")
     return metrics
@@ -78,15 +78,42 @@ def write_heat_flux(
     (x, y), times = case.axes, flow.times
     pressure = fit.pressure(mesh(x, y)).reshape(flow.state.shape)
     found = heat_flux_divergence(times, x, y, flow.state, pressure, gamma)
-    fields = dict(zip(TENSOR, pressure.swapaxes(0, 1), strict=True))
-    coordinates = {"time": times, "x": x, "y": y}
-    _save(folder / "heat_flux.zarr", {"heat_flux_divergence": found, **fields}, coordinates, case)
+    fields = dict(zip(TENSOR, pressure.swapaxes(0, 1), strict=True), heat_flux_divergence=found)
+    _save(folder / "heat_flux.zarr", stored := _dataset(case, times, fields))
     truth = None if flow.reference is None else flow.reference.reshape(found.shape)
-    heat_flux_figure(times, (x, y), case.frame, found, truth).savefig(folder / "heat_flux.png")
+    figure = heat_flux_figure(stored["heat_flux_divergence"], truth, case.frame)
+    figure.savefig(folder / "heat_flux.png")
     if truth is None:
         return {}
     whole, worst = float(relative_l1(found, truth)), relative_l1(found, truth, (1, 2)).max()
     return for_json({"heat_flux_error": whole, "heat_flux_error_worst_frame": worst})
+
+
+def write_vectors(
+    folder: Path, field: VectorField, found: xr.Dataset, frame: int
+) -> dict[str, Any]:
+    """Write one `frame` of `pressure_from_vectors`, and all if there are more; return metrics."""
+    # The mean size of a Gaussian error is √(2/π) of its standard deviation.
+    error = np.sqrt(2 / np.pi) * found.p_error.sum(("x", "y")).values
+    pieces = (found.p.where(found.part == k + 1) for k in range(len(found.parts)))
+    variation = sum(abs(p - p.mean(("x", "y"))).sum(("x", "y")).values for p in pieces)
+    estimates = error / np.maximum(variation, 1e-300)
+    notes = [
+        "The pressure is taken as isotropic: p11 = p22 = p and p12 = 0."
+        + " The flow is taken as steady." * (len(estimates) == 1),
+        *found.notes,
+        "Warning: the pressure is poorly determined. " * bool(estimates[frame] > POOR)
+        + f"Its estimated relative L1 error is {estimates[frame]:.2%}.",
+    ]
+    stored = found.assign(
+        p11=found.p, p12=0 * found.p, p22=found.p, estimated_error=("time", estimates)
+    ).drop_attrs()
+    stored.attrs = {"source": field.source, "notes": notes}
+    _save(folder / "pressure.zarr", stored.isel(time=frame))
+    if len(estimates) > 1:
+        _save(folder / "pressure_history.zarr", stored)
+    vector_figure(field, stored, frame).savefig(folder / "pressure.png")
+    return {"estimated_error": float(estimates[frame]), "parts": found.parts, "notes": notes}
 
 
 def print_summary(out: Path, metrics: dict[str, Any]) -> None:
@@ -109,15 +136,14 @@ def print_summary(out: Path, metrics: dict[str, Any]) -> None:
     say(console, "\n".join([*lines, f"Results: {out}"]))
 
 
-def _save(
-    path: Path, fields: dict[str, np.ndarray], coordinates: dict[str, Any], case: Case
-) -> None:
+def _dataset(case: Case, time: Any, fields: dict[str, np.ndarray]) -> xr.Dataset:
     variables = {name: (("time", "x", "y")[-field.ndim :], field) for name, field in fields.items()}
+    coordinates = {"x": case.axes[0], "y": case.axes[1]} | ({} if time is None else {"time": time})
     attributes = {"source": case.data.source, "domain": case.data.domain.tolist()}
-    save(path, xr.Dataset(variables, coordinates, attributes))
+    return xr.Dataset(variables, coordinates, attributes)
 
 
-def save(path: Path, dataset: xr.Dataset) -> None:
+def _save(path: Path, dataset: xr.Dataset) -> None:
     """Write `dataset` as a zarr store."""
     with warnings.catch_warnings():
         # Without it, `xarray.open_zarr` would warn every reader instead.

@@ -26,7 +26,6 @@ from closure.pressure.examples import PAPER_POINTS
 from closure.pressure.heat_flux import check_gamma, require_flow
 from closure.pressure.loading import load_case
 from closure.pressure.loss import Regulariser
-from closure.pressure.piv.results import write_vector_pressure
 from closure.pressure.piv.solve import pressure_from_vectors
 from closure.pressure.piv.vectors import VectorField, read_vectors
 from closure.store.limits import require_memory
@@ -161,7 +160,7 @@ class DirectRun(PressureRun):
             with progress(title, 2 * len(field.vectors)) as advance:
                 found = pressure_from_vectors(field, density, self.viscosity, self.scale, advance)
             metrics = {"solve_seconds": time.perf_counter() - start}
-            return metrics | write_vector_pressure(folder, field, found, frame)
+            return metrics | results.write_vectors(folder, field, found, frame)
 
         return self._fill(out, overwrite, field, write)
 

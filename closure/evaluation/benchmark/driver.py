@@ -17,26 +17,14 @@ from closure.evaluation.scoring import Score
 from closure.models.closed_model import ClosedModel
 from closure.models.loading import as_closed_model, saved_name
 from closure.outputs.console import progress, say, table
-from closure.outputs.files import METRICS, read_json, write_atomically, write_json
+from closure.outputs.files import METRICS, local_path, read_json, write_atomically, write_json
 from closure.outputs.folder import CONFIG, Results, output_folder
 
 REPORT = "report.html"
 # Each finished case keeps its numbers and its picture here, so that a killed benchmark resumes.
 FINISHED = "cases"
 _FORMAT = "moment-closure benchmark 1"
-
-
-class _BenchmarkResults(Results):
-    def lock_file(self, out: Path) -> Path:
-        require(
-            (out / CONFIG).exists() or _released(out) or not self.entries(out),
-            f"{out} holds a {METRICS}, {REPORT} or {FINISHED} that is not a benchmark's, and it "
-            "would be replaced. Name another folder for the results.",
-        )
-        return super().lock_file(out)
-
-
-RESULTS = _BenchmarkResults("benchmark", (REPORT, FINISHED))
+RESULTS = Results("benchmark", (REPORT, FINISHED))
 
 
 def run_benchmark(
@@ -85,7 +73,7 @@ def run_benchmark(
         return about | {"labels": score.labels, "metrics": score.metrics()}, case.figure(score)
 
     config = {"closure (a digest)": _identity(model, benchmark), "order": order, "options": options}
-    with output_folder(out, RESULTS, config, overwrite or _released(Path(out))) as output:
+    with output_folder(out, RESULTS, config, _released(local_path(out)) or overwrite) as output:
         records, pictures = {}, {case: output.path / FINISHED / f"{case}.png" for case in cases}
         with progress("Benchmarking", len(cases), console) as advance:
             for case, picture in pictures.items():
@@ -150,7 +138,11 @@ def _identity(model: ClosedModel, benchmark: Benchmark) -> dict[str, Any]:
 
 
 def _released(out: Path) -> bool:
-    """Whether `out` holds a benchmark of release 0.1, which kept no config."""
-    file = out.expanduser() / METRICS
-    unrecorded = file.is_file() and not file.with_name(CONFIG).exists()
-    return unrecorded and _FORMAT.encode() in file.read_bytes()
+    """Whether `out` holds a benchmark of release 0.1, which kept no config. Refuses any other."""
+    unrecorded = bool(RESULTS.entries(out)) and not (out / CONFIG).exists()
+    require(
+        not unrecorded or any(_FORMAT.encode() in file.read_bytes() for file in out.glob(METRICS)),
+        f"{out} holds a {METRICS}, {REPORT} or {FINISHED} that is not a benchmark's, and it would "
+        "be replaced. Name another folder for the results.",
+    )
+    return unrecorded

@@ -2,7 +2,6 @@
 
 import base64
 from collections.abc import Mapping
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -63,9 +62,8 @@ def render_report(
         | {label: f"error_{key}" for key, label in labels.items()}
         | {f"ratio over {label}": f"ratio_over_{key}" for key, label in rivals.items()},
     )
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    return environment.from_string(template).render(
+    template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    return jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         **metrics,
         description=benchmark.description,
         sections=[accuracy, *benchmark.sections],

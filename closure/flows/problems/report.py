@@ -1,16 +1,19 @@
-"""The notes and tables of a balance law's store."""
+"""The notes, tables and figures of a balance law's store."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 from rich.console import Console
 
 from closure.assimilation.force_recovery import Scheme
-from closure.flows.problems.figures import history_figure, run_figures
+from closure.generation.figures import LEAST_ERROR, draw_errors, error_figure, profile_figure
 from closure.numerics.norms import relative_l1
 from closure.outputs.console import say, shown, table
+from closure.outputs.figures import draw_map, panels, with_legend
 
 NOTES = "notes.txt"
 # The true errors are medians over this many runs, and this many notes are printed.
@@ -50,7 +53,7 @@ def report_balance_law(
     else:
         (folder / NOTES).unlink(missing_ok=True)
     names, numbers = store["component"].values.tolist(), {}
-    for stem, figure in run_figures(store.isel(sample=0), names):
+    for stem, figure in _run_figures(store.isel(sample=0), names):
         figure.savefig(folder / f"{stem}.png")
     columns = [["", *names]]
     for key, (heading, variable, summary) in _ESTIMATES.items():
@@ -83,7 +86,7 @@ def _report_true_errors(
     runs = [store.isel(sample=k) for k in range(min(store.sizes["sample"], _MOST_RUNS))]
     columns = _COLUMNS if "force" in store else {"state": "state"}
     histories = {v: np.median([_errors(run, v) for run in runs], axis=0) for v in columns}
-    history_figure(store, histories, names).savefig(folder / "errors.png")
+    _error_figure(store, histories, names).savefig(folder / "errors.png")
     rows, numbers = [["", "when", *columns.values()]], {}
     for k, name in enumerate(names):
         for when, key, first in (("at end", "error", -1), ("median", "median_error", 1)):
@@ -100,3 +103,51 @@ def _errors(run: xr.Dataset, variable: str) -> np.ndarray:
     truth = run["reference_force" if variable.endswith("force") else "reference_state"].values
     space = tuple(range(2, truth.ndim))
     return np.where(truth.any(space), relative_l1(run[variable].values, truth, space), np.nan)
+
+
+def _run_figures(run: xr.Dataset, names: list[str]) -> Iterator[tuple[str, Figure]]:
+    """The figures of one run with the components `names`, each with its file's stem."""
+    # A complete law has no force, and a store that an earlier release began lacks some estimates.
+    for variable, prefix in (("state", ""), ("force", "force on ")):
+        if variable in run:
+            labels = [prefix + name for name in names]
+            yield variable, profile_figure(run, variable, labels, (0, 1 / 3, 2 / 3, 1))
+    if "y" in run:
+        fields = {"force on ": run["force"][-1]}
+        if "reference_force" in run:
+            fields["its error, "] = run["force"][-1] - run["reference_force"][-1]
+        yield "force_maps", _map_figure(list(fields.items()), names)
+    if "sensor_residual" in run:
+        # In 2D, the largest over y, and the largest over time.
+        views = [residuals := run["sensor_residual"].load()]
+        if "y" in run:
+            views = [residuals.isel(abs(residuals).argmax([along])) for along in ("y", "time")]
+        title = "Readings minus the fit of the other sensors"
+        yield "residuals", _map_figure([("", view) for view in views], names, title)
+    if "force_error" in run:
+        labels = [n + ", of its equation's terms" * (n in run.attrs["unforced"]) for n in names]
+        errors = {"Estimated error of the force": run["force_error"].values}
+        yield "force_error", with_legend(error_figure(run["time"].values, errors, labels), 2)
+
+
+def _error_figure(store: xr.Dataset, histories: dict[str, np.ndarray], names: list[str]) -> Figure:
+    """The true errors of the state and of any force, beside the baseline's."""
+    times, variables = store["time"].values, [v for v in ("state", "force") if v in histories]
+    figure = error_figure(times, {v.capitalize(): histories[v] for v in variables}, names)
+    for axes, variable in zip(figure.axes, variables, strict=True):
+        if (baseline := histories.get(f"baseline_{variable}")) is not None:
+            draw_errors(axes, times, baseline, (f"{name}, baseline" for name in names), ":")
+    if store.attrs["config"]["method"]["start"] == "cold":
+        decay = np.nanmax(histories["state"][0]) * np.exp(-store.attrs["mu"] * (times - times[0]))
+        figure.axes[0].plot(times, decay.clip(LEAST_ERROR), "k--", linewidth=0.8, label="exp(−μt)")
+    return with_legend(figure)
+
+
+def _map_figure(rows: list[tuple[str, xr.DataArray]], names: list[str], title: str = "") -> Figure:
+    """For each (prefix of the titles, field over x and one more axis), a map of each component."""
+    figure, grid = panels(len(rows) * len(names), len(names), title)
+    for axes, ((prefix, fields), name) in zip(grid, product(rows, names), strict=True):
+        field = fields.sel(component=name).transpose("x", ...)
+        x, upward = field.dims
+        draw_map(axes, prefix + name, field[x], field[upward], field.values, ylabel=upward)
+    return figure

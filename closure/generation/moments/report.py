@@ -29,6 +29,7 @@ _CALIBRATED = 3
 _MOST_RESIDUAL_RUNS = 3
 # A true moment this far below the largest one is round-off, and has no relative error.
 _VANISHING = 1e-14
+_TESTS = ("held_out_error", "interpolation_error")
 _HEADINGS = {
     "final_error": "at end",
     "gradient_error": "∂x error",
@@ -74,12 +75,10 @@ def report_moments(
         errors.add_row(name, *cells, f"{share[k]:.0%}", style=None if usable[k] else "red")
     console.print(errors)
     if "interpolation_error" in store:
-        tests = {
-            n: finite_median(store[n].values) for n in ("held_out_error", "interpolation_error")
-        }
+        tests = {name: finite_median(store[name].values) for name in _TESTS}
         held_out = zip(names, *tests.values(), strict=False)
         notes[:0] = [HeldOut(*test).comparison for test in held_out if test[-1] > 0]
-        columns |= tests
+        columns = tests | columns
     notes += _verdicts(store, judged, usable, np.median(estimates, axis=(0, 1)))
     if calibrated is not None and np.isfinite(calibrated):
         within = f"within {_CALIBRATED}× of the error in {calibrated:.0%} of frames"
@@ -148,15 +147,14 @@ def _notes(store: xr.Dataset) -> list[str]:
     if "notes" not in store.coords:
         return []
     runs: dict[str, list[object]] = {}
-    for run, notes in zip(
-        store.get("shot", store["sample"]).values, store["notes"].values, strict=True
-    ):
+    labels = store.get("shot", store["sample"]).values
+    for run, notes in zip(labels, store["notes"].values, strict=True):
         for line in dict.fromkeys(str(notes).splitlines()):
             runs.setdefault(line, []).append(run)
     lines = []
     for line in sorted(runs, key=lambda line: [not line.startswith(w) for w in _FIRST_NOTES]):
         which = f" ({len(runs[line])} runs)" if runs[line][1:] else f" (run {runs[line][0]})"
-        lines.append(line + which * (len(runs[line]) < store.sizes["sample"]))
+        lines.append(line + which * (len(runs[line]) < len(labels)))
     if lines[_MOST_NOTES:]:
         lines[_MOST_NOTES:] = [f"The store's `notes` hold {len(lines) - _MOST_NOTES} more."]
     return lines

@@ -11,19 +11,21 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from scipy.signal import resample
+from scipy.stats import gmean
 from torch import Tensor
 
 from closure.evaluation.case import BenchmarkCase
+from closure.evaluation.figures import draw_history, draw_profile, median_run, styled
 from closure.evaluation.scoring import Score
 from closure.models.closed_model import ClosedModel
 from closure.numerics.grid import Axis
 from closure.numerics.stencils import sampling_stencil
+from closure.outputs.figures import panels, with_legend
 from closure.radiation.cases.baselines import filter_strengths, pn, released_keys, sn
-from closure.radiation.cases.figures import ensemble_figure
 from closure.radiation.closures.speeds import wave_speeds
 from closure.radiation.kinetic.ensemble import Draw
 from closure.radiation.kinetic.exact import ExactSolution
-from closure.radiation.solvers.closed_system import AnyClosure, solve_closed
+from closure.radiation.solvers.closed_system import solve_closed
 from closure.radiation.solvers.ordinates import solve_ordinates
 
 HORIZON = 10.0
@@ -33,6 +35,8 @@ HIGHEST_ORDER = 47
 STRAY = 0.5
 # Errors within this factor count as equal when orders are matched.
 MATCH_TOLERANCE = 1.02
+# An ensemble's picture has the profile of a typical run among those thinner than this.
+THIN = 0.5
 # Batches of about this many cells stay in the processor's cache.
 _BATCH_CELLS = 4096
 _SPEED_SAMPLES = 4000
@@ -71,13 +75,13 @@ class Case(BenchmarkCase):
         """The initial moments, (run, order + 1, cell)."""
         return np.pad(self.angular, (0, order))[: order + 1, None] * self.initial[:, None]
 
-    def advance(
-        self, closure: AnyClosure, state: np.ndarray, times: np.ndarray, **more: Any
-    ) -> np.ndarray:
+    def advance(self, model: Any, state: np.ndarray, times: np.ndarray, **more: Any) -> np.ndarray:
         """The moments at `times[1:]`, from `state` at `times[0]`, with `more` solver settings."""
         settings = {"spectral": None if self.modes else False, **self.settings, **more}
-        solver = partial(solve_closed, closure, **settings)
-        return self._in_batches(solver, state, times, state.shape[1])
+        solver = partial(solve_closed, model, **settings)
+        # This saves a fifth of the time, but a user's pointwise closure may use autograd inside.
+        with torch.inference_mode(model is None or model.linear):
+            return self._in_batches(solver, state, times, state.shape[1])
 
     def truncated(self, damping: np.ndarray) -> np.ndarray:
         """m0 by P_N, with this further decay of each moment."""
@@ -89,6 +93,7 @@ class Case(BenchmarkCase):
         frames = waves.advance(None, waves.start(order), times, damping=damping, spectral=True)
         return resample(frames[:, :, :1], self.axis.cells, axis=-1)
 
+    @torch.inference_mode()
     def ordinates(self, count: int) -> np.ndarray:
         """m0 by S_count."""
 
@@ -116,9 +121,30 @@ class Case(BenchmarkCase):
         return numbers | self._stability(model) | self._speeds(model) | self._cost(model)
 
     def figure(self, score: Score) -> Figure:
-        if len(self.sigma_s) > 1 and self.sigma_s.shape[1] == 1:
-            return ensemble_figure(score)
-        return super().figure(score)
+        is_ensemble = len(self.sigma_s) > 1 and self.sigma_s.shape[1] == 1
+        return self.ensemble_figure(score) if is_ensemble else super().figure(score)
+
+    def ensemble_figure(self, score: Score, *later: Score) -> Figure:
+        """A typical thin run and every run's error; and the error in time, into `later` too."""
+        figure, (profile, scattering, *history) = panels(2 + (len(self.times) > 1))
+        sigma_s = self.sigma_s[:, 0]
+        thin = np.flatnonzero(sigma_s <= max(THIN, sigma_s.min()))
+        run = thin[median_run(self.errors(score.model, self.times[0])[thin])]
+        draw_profile(profile, score, run, 0)
+        profile.set_title(f"A typical run: σs = {sigma_s[run]:.2g}, t = {self.times[0]:g}")
+        for model, style in styled(score):
+            errors = gmean([self.errors(model, t) for t in self.times])
+            scattering.loglog(sigma_s, errors, ".", color=style["color"])
+            # A run that overflowed is a cross at the top.
+            failed, on_top = sigma_s[np.isinf(errors)], scattering.get_xaxis_transform()
+            scattering.plot(failed, 0 * failed + 0.98, "x", color=style["color"], transform=on_top)
+        title = f"Each of {len(sigma_s)} unseen runs"
+        scattering.set(xlabel="σs", ylabel="relative L2 error, mean over t", title=title)
+        scattering.grid(alpha=0.3)
+        for axes in history:
+            draw_history(axes, [score, *later])
+            axes.set_title("The error in time")
+        return with_legend(figure)
 
     @torch.no_grad()
     def _in_batches(

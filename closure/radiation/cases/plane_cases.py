@@ -43,13 +43,11 @@ class PlaneCase(Case):
     grid: Grid
 
     @torch.no_grad()
-    def advance(
-        self, closure: Any, state: np.ndarray, times: np.ndarray, **more: Any
-    ) -> np.ndarray:
+    def advance(self, model: Any, state: np.ndarray, times: np.ndarray, **more: Any) -> np.ndarray:
         m0, sigma_s, sigma_a = map(self.unflattened, (state[:, 0], self.sigma_s, self.sigma_a))
         start = torch.as_tensor(m0, device=self.device)[None]
         settings = {"order": state.shape[1] - 1, **self.settings, **more}
-        frames = solve_simplified(closure, self.grid, start, times, sigma_s, sigma_a, **settings)
+        frames = solve_simplified(model, self.grid, start, times, sigma_s, sigma_a, **settings)
         return frames[:, 1:, None].flatten(3).cpu().numpy()
 
     def observed(self, solution: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from rich.console import Console
@@ -18,7 +18,6 @@ from closure.outputs.console import table, track
 from closure.outputs.files import for_json
 from closure.radiation.cases.baselines import filter_strengths, pn, released_keys
 from closure.radiation.cases.case import Case, uniform_case
-from closure.radiation.cases.figures import ensemble_figure
 from closure.radiation.kinetic.ensemble import Draw, Ensemble
 from closure.radiation.solvers.closed_system import AnyClosure
 
@@ -112,7 +111,7 @@ def evaluate(
     for score in track(scores, "Solving unseen runs", console):
         numbers |= score.accuracy_by_time() | filter_strengths(score.case, order)
     if figure:
-        ensemble_figure(main, late).savefig(figure)
+        cast(Case, main.case).ensemble_figure(main, late).savefig(figure)
     ours, theirs = np.hstack(
         [[s.case.errors(s.model), s.case.errors(pn(order))] for s in (main, *rest)]
     )
