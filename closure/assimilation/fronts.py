@@ -8,7 +8,9 @@ from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter, maximum_filter
 
 from closure.numerics.grid import Grid
-from closure.observations.interpolants import GaussianKernel, evenly_spaced
+from closure.numerics.stencils import divided_difference_weights
+from closure.observations.denoising.bases import along_sensors
+from closure.observations.interpolants import GaussianKernel, evenly_spaced, wrapped
 from closure.observations.records import SensorRecord
 
 # A jump this large a part of a component's range, between neighbouring sensors, is a front.
@@ -42,20 +44,14 @@ def _fronts(record: SensorRecord, grid: Grid = ()) -> np.ndarray:
     values = _scaled(record.values[0])
     found = np.zeros(values.shape, bool)
     for dim, sensors in enumerate(record.positions, start=2):
-        count, around = len(sensors), np.arange(len(sensors))
-        if grid and grid[dim - 2].periodic:
-            around = np.arange(-3, count + 3)
-            sensors = sensors[around % count] + around // count * grid[dim - 2].length
-        windows = sliding_window_view(sensors, 7)
-        weights = 1 / (windows[:, :, None] - windows[:, None, :] + np.eye(7)).prod(2)
-        readings = sliding_window_view(
-            np.moveaxis(values, dim, -1)[..., around % count], 7, axis=-1
-        )
+        index, places = wrapped(grid[dim - 2] if grid else None, sensors, 3)
+        weights = divided_difference_weights(sliding_window_view(places, 7))
+        readings = sliding_window_view(np.moveaxis(values, dim, -1)[..., index], 7, axis=-1)
         # A jump is missed by half its height.
         jump = 2 * np.abs(np.einsum("...ws,ws->...w", readings, weights / weights[:, 3:4]))
         rise = np.abs(readings[..., 0] - readings[..., -1])
         steep = jump > np.maximum(_FRONT, _UNRESOLVED * rise)
-        np.moveaxis(found, dim, -1)[..., around[3:-3]] |= steep
+        np.moveaxis(found, dim, -1)[..., index[3:-3]] |= steep
     return np.asarray(found.any(1))
 
 
@@ -88,10 +84,9 @@ def soften_fronts(record: SensorRecord, grid: Grid) -> SensorRecord:
     # `travel / contrast` counts the sensor spacings that the field passes in the whole record.
     frames_per_passage = (len(times) - 1) * contrast / max(travel, np.finfo(float).tiny)
     width = min(_PASSAGE_SHARE * frames_per_passage, _RECORD_SHARE * len(times))
-    blurred = _blurred_in_time(times, values, width)
-    for dim, (axis, sensors) in enumerate(zip(grid, record.positions, strict=True), start=2):
-        kernel = GaussianKernel(_BANDWIDTH).matrix(axis, sensors, sensors)
-        blurred = (blurred.swapaxes(dim, -1) @ kernel.T).swapaxes(dim, -1)
+    blur = GaussianKernel(_BANDWIDTH)
+    kernels = [blur.matrix(axis, x, x) for axis, x in zip(grid, record.positions, strict=True)]
+    blurred = along_sensors(kernels, _blurred_in_time(times, values, width))
 
     widths = np.array([width, *[1.0] * len(grid)])
     ends = ["nearest", *("wrap" if axis.periodic else "nearest" for axis in grid)]

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from closure.assimilation.nudged_system import NudgedSystem
-from closure.errors import require
 from closure.numerics.grid import Grid
 from closure.numerics.law import BalanceLaw
 from closure.numerics.solver import check_times
 from closure.numerics.stepping import Times, march, per_run
-from closure.observations.checked import checked
+from closure.observations.checked import checked, require_span
 from closure.observations.conditioning import completed, denoised, gapless
 from closure.observations.interpolants import Automatic, Interpolant
 from closure.observations.operators import Sampler
@@ -87,12 +86,7 @@ def nudge(
         record = denoised(completed(readings, law.components, grid, measure_noise=True), grid)
     elif np.isnan(record.values).any():
         record = gapless(record, grid)
-    slack = 1e-9 * np.ptp(record.times)
-    require(
-        record.times[0] - slack <= times[0] and times[-1] <= record.times[-1] + slack,
-        f"The readings cover t in [{record.times[0]:g}, {record.times[-1]:g}]; "
-        "ask for output times within that.",
-    )
+    require_span(record.times, times)
     if stabilised is None:
         stabilised = not interpolant.smooths
     fine = resolving(grid, record.positions)

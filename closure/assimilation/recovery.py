@@ -14,7 +14,7 @@ from closure.errors import InputError, require, require_one_of, require_positive
 from closure.numerics.grid import Axis
 from closure.numerics.hierarchy import Hierarchy
 from closure.numerics.solver import check_times
-from closure.observations.checked import Checked, checked, working_sensors
+from closure.observations.checked import Checked, checked, require_span, working_sensors
 from closure.observations.instrument import Instrument
 from closure.observations.interpolants import Automatic, Interpolant
 from closure.observations.records import Observations
@@ -117,12 +117,8 @@ def recover_moments(
         device=device,
     )
     readings = [checked(run, (axis,), trusted=trusted) for run in observations]
-    for first, last in (run.times[[0, -1]] for run in readings):
-        slack = 1e-9 * (last - first)
-        require(
-            first - slack <= times[0] and times[-1] <= last + slack,
-            f"The readings cover t in [{first:g}, {last:g}]. Ask within that.",
-        )
+    for run in readings:
+        require_span(run.times, times)
     readings = [replace(run, times=run.times * light_speed) for run in readings]
     batches = defaultdict(list)
     for i, (hierarchy, run) in enumerate(zip(hierarchies, readings, strict=True)):

@@ -17,8 +17,8 @@ def divided_difference_weights(nodes: np.ndarray) -> np.ndarray:
     return weights / np.linalg.norm(weights, axis=-1, keepdims=True)
 
 
-def _around(centres: np.ndarray, count: int, width: int) -> np.ndarray:
-    width = min(width, count)
+def windows(centres: np.ndarray, count: np.ndarray | int, width: int) -> np.ndarray:
+    """(centre, width) consecutive indices below `count`, centred as far as the ends allow."""
     return (centres - width // 2).clip(0, count - width)[:, None] + np.arange(width)
 
 
@@ -31,7 +31,7 @@ def banded(weights: np.ndarray, columns: np.ndarray, count: int) -> sparse.csr_a
 def derivative_matrix(nodes: np.ndarray, width: int) -> sparse.csr_array:
     """The first derivative at the nodes, of order `width` − 1, one-sided near the ends."""
     rows = np.arange(len(nodes))
-    columns = _around(rows, len(nodes), width)
+    columns = windows(rows, len(nodes), min(width, len(nodes)))
     own = columns == rows[:, None]
     barycentric = divided_difference_weights(nodes[columns])
     distances = np.where(own, np.inf, nodes[:, None] - nodes[columns])
@@ -42,7 +42,7 @@ def derivative_matrix(nodes: np.ndarray, width: int) -> sparse.csr_array:
 
 def lagrange(nodes: np.ndarray, points: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """The `width` nodes around each of `points`, and their weights; both (point, width)."""
-    columns = _around(np.searchsorted(nodes, points), len(nodes), width)
+    columns = windows(np.searchsorted(nodes, points), len(nodes), min(width, len(nodes)))
     distances = points[:, None] - nodes[columns]
     hits = np.abs(distances) <= 1e-15 * (nodes[-1] - nodes[0])
     weights = divided_difference_weights(nodes[columns]) / np.where(hits, 1.0, distances)

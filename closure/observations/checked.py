@@ -6,6 +6,7 @@ import numpy as np
 
 from closure.errors import require
 from closure.numerics.grid import AXIS_NAMES, Axis, Grid
+from closure.numerics.stepping import Times
 from closure.observations.denoising.noise import noise_history
 from closure.observations.records import Observations
 from closure.observations.rounding import restore_even_spacing, unrounded
@@ -154,6 +155,16 @@ def require_frames(observations: Observations) -> None:
         len(observations.times) >= MIN_FRAMES,
         f"{observations.source} has {len(observations.times)} frame(s), too few for derivatives "
         f"in time. Give readings at {MIN_FRAMES} or more values of t.",
+    )
+
+
+def require_span(frames: np.ndarray, times: Times) -> None:
+    """Refuse increasing output `times` that reach beyond the `frames`."""
+    slack = 1e-9 * np.ptp(frames)
+    require(
+        frames[0] - slack <= times[0] and times[-1] <= frames[-1] + slack,
+        f"The readings cover t in [{frames[0]:g}, {frames[-1]:g}]; "
+        "ask for output times within that.",
     )
 
 

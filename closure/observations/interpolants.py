@@ -100,20 +100,19 @@ class Spline(Interpolant):
     def __post_init__(self) -> None:
         require(self.degree in (1, 3, 5, 7), f"degree is {self.degree}; use 1, 3, 5 or 7.")
 
-    def matrix(self, axis: Axis, sensors: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def matrix(
+        self, axis: Axis, sensors: np.ndarray, points: np.ndarray, derivative: int = 0
+    ) -> np.ndarray:
         require(
             len(sensors) > self.degree,
             f"A spline of degree {self.degree} needs more than {len(sensors)} sensors; "
             "lower the degree or add sensors.",
         )
-        own = np.eye(len(sensors))
+        own, ends = np.eye(len(sensors)), "periodic" if axis.periodic else None
         if axis.periodic:
-            closed = np.append(sensors, sensors[0] + axis.length), np.vstack([own, own[:1]])
-            weights = make_interp_spline(*closed, self.degree, bc_type="periodic")(
-                points, extrapolate="periodic"
-            )
-        else:
-            weights = make_interp_spline(sensors, own, self.degree)(points)
+            sensors, own = np.append(sensors, sensors[0] + axis.length), np.vstack([own, own[:1]])
+        spline = make_interp_spline(sensors, own, self.degree, bc_type=ends)
+        weights = spline(points, derivative, extrapolate=ends)
         # Subnormal weights would slow every product with this matrix.
         weights[np.abs(weights) < 1e-30] = 0.0
         return weights

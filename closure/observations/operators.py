@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from closure.numerics.grid import Axis, Grid
+from closure.numerics.grid import Grid
 from closure.numerics.stencils import sampling_stencil
 
 # With fewer sensors, halving a lift costs more than it saves.
@@ -14,43 +14,36 @@ _FEWEST_TO_HALVE = 24
 _ROUND_OFF = 1e-13
 
 
-class _AxisSampler:
-    def __init__(self, axis: Axis, positions: np.ndarray, device: torch.device | str) -> None:
-        cells, weights = sampling_stencil(axis, positions)
-        self.cells, self.weights = (
-            torch.tensor(a.T.copy(), device=device) for a in (cells, weights)
-        )
-        steps = set(np.diff(cells[:, 0]).tolist())
-        # Sensors on every n-th point need no gather.
-        regular = cells.shape[1] == 1 and len(steps) == 1 and min(steps) > 0
-        self.every = slice(int(cells[0, 0]), int(cells[-1, 0]) + 1, min(steps)) if regular else None
-
-    def __call__(self, field: Tensor, dim: int) -> Tensor:
-        if self.every:
-            return field.movedim(dim, -1)[..., self.every].movedim(-1, dim)
-        weights = self.weights.reshape(*self.weights.shape, *[1] * (-dim - 1))
-        terms = [field.index_select(dim, c) * w for c, w in zip(self.cells, weights, strict=True)]
-        return sum(terms[1:], terms[0])
-
-
 class Sampler:
-    """Grid values (..., *cells) to values at the sensors (..., *sensors)."""
+    """Grid values (..., *cells) to values at the sensors (..., *sensors).
+
+    Attributes:
+        every: the sensors as slices of the grid, if they are on every n-th point of each axis.
+    """
 
     def __init__(
         self, grid: Grid, positions: Sequence[np.ndarray], device: torch.device | str = "cpu"
     ) -> None:
-        self.axes = [
-            _AxisSampler(a, where, device) for a, where in zip(grid, positions, strict=True)
-        ]
-        # The sensors as slices of the grid, if they are on every n-th point of each axis.
-        every = [axis.every for axis in self.axes if axis.every]
+        self.stencils, every = [], []
+        for axis, where in zip(grid, positions, strict=True):
+            cells, weights = sampling_stencil(axis, where)
+            self.stencils.append(
+                [torch.tensor(a.T.copy(), device=device) for a in (cells, weights)]
+            )
+            steps = set(np.diff(cells[:, 0]).tolist())
+            if cells.shape[1] == 1 and len(steps) == 1 and min(steps) > 0:
+                every.append(slice(int(cells[0, 0]), int(cells[-1, 0]) + 1, min(steps)))
         self.every = every if len(every) == len(grid) else None
 
     def __call__(self, field: Tensor) -> Tensor:
-        for dim, sample in enumerate(self.axes, start=-len(self.axes)):
-            field = sample(field, dim)
-        # A copy, so that kept readings do not keep their whole field alive.
-        return field.clone(memory_format=torch.contiguous_format)
+        if self.every:
+            # A copy, so that kept readings do not keep their whole field alive.
+            return field[(..., *self.every)].clone(memory_format=torch.contiguous_format)
+        for dim, (cells, weights) in enumerate(self.stencils, start=-len(self.stencils)):
+            weights = weights.reshape(*weights.shape, *[1] * (-dim - 1))
+            terms = [field.index_select(dim, c) * w for c, w in zip(cells, weights, strict=True)]
+            field = sum(terms[1:], terms[0])
+        return field
 
 
 class Lift:

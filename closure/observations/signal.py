@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from closure.numerics.stencils import windows
 from closure.observations.records import SensorRecord
 
 
@@ -13,18 +14,16 @@ class Signal:
     def __init__(self, record: SensorRecord, degree: int, device: torch.device | str) -> None:
         times = record.times
         width = min(degree + 1, len(times))
-        first = (np.arange(len(times) - 1) - (width // 2 - 1)).clip(0, len(times) - width)
-        frames = first[:, None] + np.arange(width)
+        frames = windows(np.arange(1, len(times)), len(times), width)
         span = times[frames[:, -1]] - times[frames[:, 0]]
         nodes = (times[frames] - times[:-1, None]) / span[:, None]
         # For each interval between frames: monomial coefficients from the window's readings.
         value = np.linalg.inv(nodes[:, :, None] ** np.arange(width))
         rate = np.roll(value * np.arange(width)[:, None], -1, axis=1) / span[:, None, None]
-        self.starts, self.spans, self.first, self.polynomials, self.values = (
+        self.starts, self.spans, self.frames, self.polynomials, self.values = (
             torch.tensor(np.ascontiguousarray(array), device=device)
-            for array in (times[:-1], span, first, np.stack([value, rate], 2), record.values)
+            for array in (times[:-1], span, frames, np.stack([value, rate], 2), record.values)
         )
-        self.window = torch.arange(width, device=device)
         self.runs = torch.arange(len(record.values), device=device)[:, None]
 
     def at(self, t: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,5 +35,5 @@ class Signal:
         for coefficient in reversed(lower):
             weights = weights * offset + coefficient
         weights = weights.reshape(*weights.shape, *[1] * (self.values.ndim - 2))
-        frames = self.values[self.runs, self.first[interval, None] + self.window]
+        frames = self.values[self.runs, self.frames[interval]]
         return (weights[:, 0] * frames).sum(1), (weights[:, 1] * frames).sum(1)

@@ -7,6 +7,7 @@ filtered in their turn. Draws of noise tell that filter what is noise, and show 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,12 @@ from scipy.ndimage import convolve1d, uniform_filter
 
 from closure.assimilation.relative_error import relative_to
 from closure.gas.gas import Gas
-from closure.gas.recovery.fluxes import calm_ends, fluxes_and_leaks
-from closure.gas.recovery.lattice import Lattice
+from closure.gas.recovery.fluxes import (
+    calm_ends,
+    fluxes_and_leaks,
+    implied_integrals,
+    nudged_integrals,
+)
 from closure.gas.recovery.leaks import judge_leaks
 from closure.gas.recovery.readings import OBSERVED, noise_of
 from closure.gas.recovery.recovered import RecoveredGas
@@ -49,9 +54,10 @@ _FAINT = 2.4
 _POSITIVE = np.s_[..., 0:3:2, :]
 
 
+@lru_cache(maxsize=1)
 def complete_record(readings: Checked, axis: Axis) -> SensorRecord:
     """log ρ, u and log T with their gaps filled, over the time in which all three are read."""
-    logs = replace(readings, values=_logarithms(readings.values))
+    logs = replace(readings, values=_mapped(np.log, readings.values))
     return completed(logs, OBSERVED, (axis,))
 
 
@@ -64,11 +70,11 @@ def recover_by_conservation(
         InputError: the readings cannot be those of `gas`, as in wrong units.
     """
     record = complete_record(readings, axis)
-    state, (x,) = _exponentials(record.values[0]), record.positions
+    state, (x,) = _mapped(np.exp, record.values[0]), record.positions
     units = gas.units(state[:, 0].mean(), state[:, 2].mean())[:, None]
     state /= units[:3]
-    lattice = Lattice((record.times - record.times[0]) * units[1], x, axis)
-    noise, logs = noise_of(state), _logarithms(state)
+    times = (record.times - record.times[0]) * units[1]
+    noise, logs = noise_of(state), _mapped(np.log, state)
     relative = noise.copy()
     relative[_POSITIVE] /= state[_POSITIVE]
     read = readings.values[np.isin(readings.times, record.times)]
@@ -77,20 +83,20 @@ def recover_by_conservation(
     relative = np.hypot(relative, np.isnan(read) * convolve1d(logs, [-0.5, 1, -0.5]))
     filters = [PatchFilter(logs[:, k], relative[:, k]) for k in range(3)]
     smooth_logs = _filtered(filters, logs)
-    smooth = _exponentials(smooth_logs)
+    smooth = _mapped(np.exp, smooth_logs)
     calm = calm_ends(smooth, noise)
 
     # A fixed stream: the same readings always get the same result.
     draws = relative * np.random.default_rng(0).standard_normal((_DRAWS, *state.shape))
-    trials = _exponentials(smooth_logs + np.concatenate([0 * draws[:1], draws]))
-    integrals = np.stack([lattice.implied_integrals(trial) for trial in trials])
+    trials = _mapped(np.exp, smooth_logs + np.concatenate([0 * draws[:1], draws]))
+    integrals = np.stack([implied_integrals(times, x, trial) for trial in trials])
     implied = fluxes_and_leaks(integrals, smooth, calm)
-    truncation = _truncation(lattice, smooth, calm, implied[0])
+    truncation = _truncation(times, x, smooth, calm, implied[0])
     scatter = implied[1:] - implied[0]
     leaks, notes = judge_leaks(smooth, implied[0], np.hypot(scatter.std(0), truncation))
 
-    taken = lattice.implied_integrals(state) - integrals[0]
-    nudged = lattice.nudged_integrals(smooth, **options)
+    taken = implied_integrals(times, x, state) - integrals[0]
+    nudged = nudged_integrals(times, x, smooth, axis, **options)
     fluxes = fluxes_and_leaks(nudged + taken, smooth, calm)[:, :2]
     filters += [PatchFilter(fluxes[:, k], scatter[:, :, k], _FAINT) for k in range(2)]
     fluxes = _filtered(filters[3:], fluxes) * ~calm[:, None]
@@ -105,10 +111,14 @@ def recover_by_conservation(
     offset = _UNFIXED * np.abs(fluxes).mean(-1, keepdims=True) * ~anchored[:, None, None]
     for doubt in (truncation[:, :2], leaks[:, 1:], leaks[:, [0, 0]], offset + 0 * fluxes):
         misses.append(np.concatenate([0 * smooth, doubt], 1))
-    values, spread = _on_axis(lattice, found, misses)
+    values, spread = _on_axis(axis, x, found, misses)
     error, units = np.sqrt(2 / np.pi) * spread.mean(-1), np.tile(units, (2, 1))
 
-    tests = _held_out(lattice, logs, relative, read, units[:3])
+    held = held_out(x)
+    others = [PatchFilter(logs[:, k, ~held], relative[:, k, ~held]) for k in range(3)]
+    shown = _mapped(np.exp, _filtered(others, logs[..., ~held])) * units[:3]
+    left = read - shown @ Spline(3).matrix(axis, x[~held], x).T
+    tests = [HeldOut.of(name, axis, x, read[:, k], left[:, k]) for k, name in enumerate(OBSERVED)]
     notes += [_UNFIXED_NOTE] * (axis.periodic or not anchored.all())
     return RecoveredGas(
         record.times,
@@ -123,16 +133,11 @@ def recover_by_conservation(
     )
 
 
-def _logarithms(state: np.ndarray) -> np.ndarray:
-    logs = state.copy()
-    logs[_POSITIVE] = np.log(state[_POSITIVE])
-    return logs
-
-
-def _exponentials(logs: np.ndarray) -> np.ndarray:
-    state = logs.copy()
-    state[_POSITIVE] = np.exp(logs[_POSITIVE])
-    return state
+def _mapped(function: np.ufunc, fields: np.ndarray) -> np.ndarray:
+    """`fields` with `function` applied to the positive ones."""
+    fields = fields.copy()
+    fields[_POSITIVE] = function(fields[_POSITIVE])
+    return fields
 
 
 def _filtered(filters: Sequence[PatchFilter], fields: np.ndarray) -> np.ndarray:
@@ -140,41 +145,31 @@ def _filtered(filters: Sequence[PatchFilter], fields: np.ndarray) -> np.ndarray:
 
 
 def _truncation(
-    lattice: Lattice, state: np.ndarray, calm: np.ndarray, fluxes: np.ndarray
+    times: np.ndarray, x: np.ndarray, state: np.ndarray, calm: np.ndarray, fluxes: np.ndarray
 ) -> np.ndarray:
     """What the spacing of the frames and the sensors does to `fluxes`, from every other one."""
     frames, sensors = (np.union1d(np.arange(0, n, 2), n - 1) for n in calm.shape)
-    half, state = lattice.part(frames, sensors), state[frames][..., sensors]
-    coarse = fluxes_and_leaks(half.implied_integrals(state), state, calm[frames][:, sensors])
-    change = make_interp_spline(half.times, coarse - fluxes[frames][..., sensors], 1)
-    return make_interp_spline(half.x, change(lattice.times), 1, axis=2)(lattice.x) / _HALVING
+    state, calm, fluxes = (field[frames][..., sensors] for field in (state, calm, fluxes))
+    coarse = fluxes_and_leaks(implied_integrals(times[frames], x[sensors], state), state, calm)
+    change = make_interp_spline(times[frames], coarse - fluxes, 1)(times)
+    return make_interp_spline(x[sensors], change, 1, axis=2)(x) / _HALVING
 
 
 def _on_axis(
-    lattice: Lattice, found: np.ndarray, misses: Sequence[np.ndarray]
+    axis: Axis, x: np.ndarray, found: np.ndarray, misses: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fields and their gradients, and the standard errors that independent `misses` give."""
+    points = axis.points if axis.periodic else axis.points.clip(*x[[0, -1]])
 
-    def lifted(fields: np.ndarray, lift: np.ndarray) -> np.ndarray:
-        return np.concatenate([_exponentials(fields) @ matrix.T for matrix in lift], 1)
+    def lifted(fields: np.ndarray, degree: int) -> np.ndarray:
+        lifts = (Spline(degree).matrix(axis, x, points, derivative) for derivative in (0, 1))
+        return np.concatenate([_mapped(np.exp, fields) @ lift.T for lift in lifts], -2)
 
-    cubic = lattice.lift(3)
-    values = lifted(found, cubic)
-    others = [lifted(found, lattice.lift(5)), *(lifted(found + miss, cubic) for miss in misses)]
+    values = lifted(found, 3)
+    others = [lifted(found, 5), *lifted(found + np.array(misses), 3)]
     variance = uniform_filter(sum((other - values) ** 2 for other in others), (1, 1, _POOLED))
     # At a jump a spline overshoots, but ρ, T and the pressures along and across x are positive.
-    values[_POSITIVE] = values[_POSITIVE].clip(min=lifted(found, lattice.lift(1))[_POSITIVE] / 2)
+    values[_POSITIVE] = values[_POSITIVE].clip(min=lifted(found, 1)[_POSITIVE] / 2)
     pressure = values[:, 0] * values[:, 2]
     values[:, 3] = values[:, 3].clip(-pressure, 2 * pressure)
     return values, np.sqrt(variance.clip(min=0))
-
-
-def _held_out(
-    lattice: Lattice, logs: np.ndarray, noise: np.ndarray, read: np.ndarray, units: np.ndarray
-) -> list[HeldOut]:
-    """Every fifth sensor of those `read`, predicted by the filtered readings of the others."""
-    x, axis, held = lattice.x, lattice.axis, held_out(lattice.x)
-    filters = [PatchFilter(logs[:, k, ~held], noise[:, k, ~held]) for k in range(3)]
-    others = _exponentials(_filtered(filters, logs[..., ~held])) * units
-    left = read - others @ Spline(3).matrix(axis, x[~held], x).T
-    return [HeldOut.of(name, axis, x, read[:, k], left[:, k]) for k, name in enumerate(OBSERVED)]

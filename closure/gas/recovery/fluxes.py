@@ -1,14 +1,32 @@
-"""From the forces on mass, momentum and energy to the stress and the heat flux.
+"""From a gas's state, through the forces on its mass, momentum and energy, to σ and q.
 
 Conservation gives ∂x σ = −G₁ and ∂x (σu + q) = −G₂, and so each flux but for a constant. Uniform
 gas at an end has no stress or heat flux, and fixes it.
+
+A state is ρ, u and θ as (frame, 3, sensor), in units that make it about 1, as WENO assumes.
 """
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import make_interp_spline
 from scipy.linalg import solveh_banded
 
+from closure.assimilation.fronts import soften_fronts
+from closure.assimilation.nudging import nudge
+from closure.gas.equations.conservation import Conservation, conserved, euler_flux
 from closure.gas.gas import GAMMA
+from closure.numerics.grid import Axis
+from closure.numerics.stencils import derivative_matrix
+from closure.observations.interpolants import Spline
+from closure.observations.records import SensorRecord
 
+# On a coarser grid, WENO's own dissipation shows as a stress.
+_CELLS_PER_SENSOR = 2
+# The frames from which a rate of change is taken.
+_STENCIL = 5
 # Gas is uniform within this many standard deviations of a reading's noise, or this share of the
 # flow's own range.
 _WITHIN_NOISE, _WITHIN_RANGE = 1.5, 1e-3
@@ -18,6 +36,33 @@ _CALM_SHARE, _CALM_SENSORS = 0.05, 3
 _TRUSTED = 0.7
 # A flux's level in calm gas is averaged over about the root of this many sensors.
 _STIFFNESS = 10.0
+
+
+def implied_integrals(times: np.ndarray, x: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """−∫ G dx = −∂t ∫ U dx − F(U) of the forces G that `state` implies, without nudging."""
+    fields = conserved(state)
+    rates = derivative_matrix(times, _STENCIL) @ fields.reshape(len(fields), -1)
+    integral = make_interp_spline(x, rates.reshape(fields.shape), axis=2).antiderivative()
+    return -integral(x) - euler_flux(fields)
+
+
+def nudged_integrals(
+    times: np.ndarray, x: np.ndarray, state: np.ndarray, axis: Axis, **options: Any
+) -> np.ndarray:
+    """Those of the nudged system's forces, with the `options` of `nudge`."""
+    axis, margin = replace(axis, cells=_CELLS_PER_SENSOR * len(x)), np.diff(x).mean() / 2
+    if not axis.periodic:
+        # The grid does not reach far beyond the sensors.
+        axis = replace(axis, lower=float(x[0] - margin), upper=float(x[-1] + margin))
+    record, options["mu"] = SensorRecord(times, (x,), conserved(state)[None]), len(x) / axis.length
+    # Between the sensors or the frames of a steep jump, a spline's density may fall below 0.
+    for spline in (Spline(3), Spline(1)):
+        found = nudge(Conservation(), (axis,), record, times, interpolant=spline, **options)
+        if found.force.isfinite().all() and (found.analysis[:, :, 0] > 0).all():
+            force = make_interp_spline(axis.points, found.force[0].cpu().numpy(), axis=2)
+            return -force.antiderivative()(x)
+        record = soften_fronts(record, (axis,))
+    raise ArithmeticError("the nudged system diverged; add sensors or frames")
 
 
 def calm_ends(state: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -41,7 +86,7 @@ def fluxes_and_leaks(integrals: np.ndarray, state: np.ndarray, calm: np.ndarray)
 
     Args:
         integrals: (..., frame, 3, sensor), −∫ G dx of the three forces.
-        state: the smooth ρ, u and θ, as (frame, 3, sensor).
+        state: the smooth one.
         calm: as from `calm_ends`. Without any, σ and q have the mean 0.
     """
     mass, momentum, energy = np.moveaxis(integrals, -2, 0)
@@ -60,8 +105,7 @@ def fluxes_and_leaks(integrals: np.ndarray, state: np.ndarray, calm: np.ndarray)
 
 def _carried(weight: np.ndarray, flux: np.ndarray) -> np.ndarray:
     """∫ weight d(flux)."""
-    steps = np.diff(flux) * (weight[:, 1:] + weight[:, :-1]) / 2
-    return np.concatenate([np.zeros_like(steps[..., :1]), steps.cumsum(-1)], -1)
+    return cumulative_trapezoid(np.broadcast_to(weight, flux.shape), flux, initial=0)
 
 
 def _drift(flux: np.ndarray, calm: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import comb, ndtri
 
 from closure.errors import require
@@ -68,18 +69,16 @@ def typical_state(readings: Checked, axis: Axis, gas: Gas) -> tuple[float, float
 def noise_of(state: np.ndarray) -> np.ndarray:
     """The standard deviation of each complete reading of ρ, u and θ, as (frame, 3, sensor).
 
-    One level for each frame will not do: the noise of counting molecules falls as 1/√ρ, and an
-    instrument's may be fixed, or a share of its reading. So each field's is fitted as a product
-    of powers of ρ, θ and the Mach number.
+    `noise_history`'s one level for each frame will not do: the noise of counting molecules falls as
+    1/√ρ, and an instrument's may be fixed, or a share of its reading. So each field's is fitted as
+    a product of powers of ρ, θ and the Mach number.
     """
     rho, speed, theta = state.swapaxes(0, 1)
     logs = np.log([rho, theta, np.hypot(speed / np.sqrt(theta), 0.03)])
     logs = np.moveaxis(logs - logs.mean((1, 2), keepdims=True), 0, -1)
     terms = np.concatenate([np.ones_like(logs[..., :1]), logs], -1)
     # The terms amid each difference, apart from the noise of the very readings that it holds.
-    amid = terms
-    for dim in (0, 1):
-        amid = np.lib.stride_tricks.sliding_window_view(amid, _ORDER + 1, dim).mean(-1)
+    amid = sliding_window_view(terms, (_ORDER + 1,) * 2, (0, 1)).mean((-2, -1))
     amid = amid.reshape(-1, terms.shape[-1])
     levels = []
     for field, unit in zip((rho, speed, theta), (rho, np.sqrt(theta), theta), strict=True):

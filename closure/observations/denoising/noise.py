@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from closure.numerics.stencils import banded, divided_difference_weights
+from closure.numerics.stencils import banded, divided_difference_weights, windows
 from closure.observations.rounding import decimal_unit
 
 EPSILON = float(np.finfo(float).eps)
@@ -32,11 +32,6 @@ _SAME_EVERYWHERE, _SAME_AT_ANY_ORDER, _SAME_ALONG_AXES = 4, 2, 10
 _LOWER_BY = 3
 # Below this fraction of the signal's spread, noise does no harm to a first derivative.
 _NEGLIGIBLE = 1e-8
-
-
-def windows(centres: np.ndarray, count: np.ndarray | int, width: int) -> np.ndarray:
-    """(centre, width) consecutive indices below `count`, centred as far as the ends allow."""
-    return (centres - width // 2).clip(0, count - width)[:, None] + np.arange(width)
 
 
 @lru_cache(maxsize=4)

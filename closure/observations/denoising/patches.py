@@ -5,7 +5,7 @@ Here each of many overlapping patches in (t, x) keeps only the cosines that stan
 """
 
 import numpy as np
-from scipy.fft import dct
+from scipy.fft import dctn, idctn
 
 # The sides of the patches. A patch's weight is the inverse of the noise that it lets through, so
 # the large ones prevail where the field is calm, and the small ones at a front.
@@ -15,39 +15,18 @@ _OVERLAP = 4
 _TINY = 1e-300
 
 
-class _Patches:
-    """The cosine transforms of overlapping patches of (..., frame, sensor) values."""
-
-    def __init__(self, shape: tuple[int, ...], side: int) -> None:
-        self.shape = shape
-        self.rows, self.columns = (_windows(count, min(side, count)) for count in shape)
-        self.places = self.rows[:, None, :, None] * shape[1] + self.columns[:, None, :]
-        self.in_time, self.in_space = (
-            dct(np.eye(size), norm="ortho", axis=0) for size in self.places.shape[2:]
-        )
-
-    def cut(self, values: np.ndarray) -> np.ndarray:
-        return values.ravel()[self.places]
-
-    def transform(self, values: np.ndarray) -> np.ndarray:
-        return self.in_time @ self.cut(values) @ self.in_space.T
-
-    def variance(self, noise: np.ndarray) -> np.ndarray:
-        if noise.ndim == 2:
-            return self.cut(noise**2).mean((2, 3), keepdims=True)
-        return np.asarray(sum(self.transform(draw) ** 2 for draw in noise)) / len(noise)
-
-    def restore(self, cosines: np.ndarray) -> np.ndarray:
-        return self.in_time.T @ cosines @ self.in_space
-
-    def add_up(self, patches: np.ndarray) -> np.ndarray:
-        weights = np.broadcast_to(patches, self.places.shape).ravel()
-        return np.bincount(self.places.ravel(), weights).reshape(self.shape)
+def _places(shape: tuple[int, ...], side: int) -> np.ndarray:
+    """The flat indices of overlapping patches, (patch in t, patch in x, frame, sensor)."""
+    spans = []
+    for count in shape:
+        size = min(side, count)
+        starts = np.linspace(0, count - size, -(-_OVERLAP * (count - size) // size) + 1)
+        spans.append(starts.round().astype(int)[:, None] + np.arange(size))
+    return spans[0][:, None, :, None] * shape[1] + spans[1][:, None, :]
 
 
-def _windows(count: int, size: int) -> np.ndarray:
-    starts = np.linspace(0, count - size, -(-_OVERLAP * (count - size) // size) + 1)
-    return starts.round().astype(int)[:, None] + np.arange(size)
+def _cosines(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return dctn(values.ravel()[places], axes=(2, 3), norm="ortho")
 
 
 class PatchFilter:
@@ -69,20 +48,23 @@ class PatchFilter:
     """
 
     def __init__(self, values: np.ndarray, noise: np.ndarray, threshold: float = 3.0) -> None:
-        self.scales = [_Patches(values.shape, side) for side in _SIDES]
-        variances = [patches.variance(noise) for patches in self.scales]
-        self.shares = [
-            1.0 * (patches.transform(values) ** 2 > threshold**2 * variance)
-            for patches, variance in zip(self.scales, variances, strict=True)
-        ]
+        self.scales = [_places(values.shape, side) for side in _SIDES]
+        variances, self.shares = [], []
+        for places in self.scales:
+            if noise.ndim == 2:
+                variances.append((noise**2).ravel()[places].mean((2, 3), keepdims=True))
+            else:
+                variances.append(sum(_cosines(draw, places) ** 2 for draw in noise) / len(noise))
+            self.shares.append(1.0 * (_cosines(values, places) ** 2 > threshold**2 * variances[-1]))
         guess = self(values)
-        signals = (patches.transform(guess) ** 2 for patches in self.scales)
+        signals = (_cosines(guess, places) ** 2 for places in self.scales)
         self.shares = [s / (s + v + _TINY) for s, v in zip(signals, variances, strict=True)]
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        total, weights = np.zeros((2, *values.shape))
-        for patches, share in zip(self.scales, self.shares, strict=True):
+        total, weights = np.zeros((2, values.size))
+        for places, share in zip(self.scales, self.shares, strict=True):
             weight = share[0, 0].size / (share**2).sum((2, 3), keepdims=True).clip(min=1)
-            total += patches.add_up(weight * patches.restore(share * patches.transform(values)))
-            weights += patches.add_up(weight)
-        return total / weights
+            patches = idctn(share * _cosines(values, places), axes=(2, 3), norm="ortho")
+            total += np.bincount(places.ravel(), (weight * patches).ravel())
+            weights += np.bincount(places.ravel(), weight.repeat(share[0, 0].size))
+        return (total / weights).reshape(values.shape)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.ndimage import maximum_filter1d
 
-from closure.observations.denoising.noise import windows
+from closure.numerics.stencils import windows
 from closure.observations.screening.roughness import (
     NEIGHBOURS,
     field_weights,

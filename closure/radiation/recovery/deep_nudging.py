@@ -7,7 +7,6 @@ that no sensor sees, so it takes its start, its medium and its calibration from 
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -35,30 +34,38 @@ _MOST_ORDINATES = 128
 class NudgedOrdinates:
     """The equation above, for `march`.
 
-    Args:
-        polynomials: P_l at the ordinates, (ordinate, observed moment).
-        lift: I_h, from (run, moment, sensor) to (run, moment, cell).
+    Its I_h omits the shorter waves, in which the readings show noise alone. Each run keeps its own
+    number of bands.
     """
 
-    def __init__(
-        self,
-        model: Discretisation,
-        signal: Signal,
-        sample: Sampler,
-        lift: Callable[[Tensor], Tensor],
-        polynomials: Tensor,
-        weights: Tensor,
-        mu: float,
-    ) -> None:
-        self.model, self.signal, self.sample = model, signal, sample
-        self.lift, self.mu = lift, mu
-        degrees = torch.arange(polynomials.shape[1]).to(polynomials)
-        self.to_moments = (polynomials * weights).T[..., None].unbind()
-        self.to_ordinates = (mu * (2 * degrees + 1) * polynomials).T[..., None].unbind()
+    def __init__(self, fit: TransferFit, options: Options) -> None:
+        bands = _BAND_STEP * (int(fit.top.max()) // _BAND_STEP + 1)
+        axis, tensor, device = options.axis, fit.response.tensor, fit.amplitudes.device
+        self.v, weights, self.model = _transport(fit, options, bands)
+        record, self.mu = _record(fit), options.mu
+        self.signal = Signal(record, 3 if is_even(np.diff(record.times)) else 1, device)
+        self.sample = Sampler((axis,), record.positions, device)
+
+        polynomials = legvander(self.v, len(fit.response.hierarchy.names) - 1).T
+        self.to_moments, observed = tensor(polynomials * weights), record.values.shape[2]
+        self.to_observed = self.to_moments[:observed, :, None].unbind()
+        pulls = self.mu * (2 * np.arange(observed)[:, None] + 1) * polynomials[:observed]
+        self.to_ordinates = tensor(pulls[..., None]).unbind()
+
+        index, cells = np.arange(min(2 * bands + 1, axis.cells - 1)), np.arange(axis.cells) + 0.5
+        band = (index + 1) // 2
+        halves, lag = (2 * band, index % 2 * (np.pi / 2)) if axis.periodic else (index, 0.0)
+        waves = np.cos(np.outer(cells, halves) * np.pi / axis.cells - lag)
+        waves /= np.linalg.norm(waves, axis=0)
+        lift = spreading(axis, record.positions[0], axis.points, options.interpolant)
+        self.analysis, self.synthesis = Lift(tensor(waves.T @ lift)), Lift(tensor(waves))
+        top = fit.top + torch.where(fit.explains, 1, _BAND_STEP)
+        self.kept = (tensor(band) <= top[:, None, None]).to(top)
 
     def tendency(self, f: Tensor, t: Tensor) -> Tensor:
-        moments = torch.stack([(row * f).sum(1) for row in self.to_moments], 1)
-        pull = self.lift(self.signal.at(t)[0] - self.sample(moments))
+        moments = torch.stack([(row * f).sum(1) for row in self.to_observed], 1)
+        misfit = self.signal.at(t)[0] - self.sample(moments)
+        pull = self.synthesis(self.kept * self.analysis(misfit, -1), -1)
         total = self.model.tendency(f, t)
         for k, row in enumerate(self.to_ordinates):
             total = total + row * pull[:, k, None]
@@ -70,17 +77,24 @@ class NudgedOrdinates:
 
 def nudged_fields(fit: TransferFit, options: Options) -> Tensor:
     """Moments and then gradients, (run, time, 2 × moment, point); NaN if a run diverged."""
-    on_grid = _march(fit, options)
+    system, response = NudgedOrdinates(fit, options), fit.response
+    start = response.start(fit.amplitudes, system.v, options.axis.points)
+    marched = np.union1d(fit.channels.times[0], options.times)
+    states = march(
+        system, start, marched, compiled=options.compiled and not response.hierarchy.source
+    )
+    on_grid = torch.stack([system.to_moments @ f for f in states][-len(options.times) :], 1)
     cardinal = OrdinateSolution(options.axis, np.eye(options.axis.cells), None)
     samplings = cardinal.moments(options.points), cardinal.gradients(options.points)
-    return torch.cat([on_grid @ fit.response.tensor(sampling) for sampling in samplings], 2)
+    return torch.cat([on_grid @ response.tensor(sampling) for sampling in samplings], 2)
 
 
-def _march(fit: TransferFit, options: Options) -> Tensor:
-    """(run, time, moment, cell)."""
-    bands = _BAND_STEP * (int(fit.top.max()) // _BAND_STEP + 1)
-    response, axis, times = fit.response, options.axis, options.times
-    hierarchy, tensor, device = response.hierarchy, response.tensor, fit.amplitudes.device
+def _transport(
+    fit: TransferFit, options: Options, bands: int
+) -> tuple[np.ndarray, np.ndarray, Discretisation]:
+    """Ordinates and weights that resolve so many `bands`, and the equation without its pull."""
+    response, axis = fit.response, options.axis
+    hierarchy, tensor = response.hierarchy, response.tensor
     # Gauss's rule needs half as many ordinates as the radians that a wave travels.
     flight = response.waves.duration + response.medium.age
     needed = np.pi * bands / axis.length * flight + len(hierarchy.names)
@@ -92,43 +106,8 @@ def _march(fit: TransferFit, options: Options) -> Tensor:
     law = DiscreteOrdinates(v, weights, sigma_s, sigma_a, asymmetries)
     if hierarchy.source:
         law.emission = lambda t: tensor(hierarchy.source_at(axis.points, float(t)))
-    record = _record(fit)
-    polynomials = legvander(v, len(hierarchy.names) - 1)
-    lift = spreading(axis, record.positions[0], axis.points, options.interpolant)
     walls = None if axis.periodic else law.ends(_walls(fit, v, axis))
-    system = NudgedOrdinates(
-        Discretisation(law, (axis,), [walls], options.cfl, device),
-        Signal(record, 3 if is_even(np.diff(record.times)) else 1, device),
-        Sampler((axis,), record.positions, device),
-        _LowPass(lift, axis, bands, fit.top + torch.where(fit.explains, 1, _BAND_STEP)),
-        tensor(polynomials[:, : record.values.shape[2]]),
-        tensor(weights[:, None]),
-        options.mu,
-    )
-    start = response.start(fit.amplitudes, v, axis.points)
-    marched = np.union1d(record.times[0], times)
-    states = march(system, start, marched, compiled=options.compiled and not hierarchy.source)
-    to_moments = tensor(polynomials.T * weights)
-    return torch.stack([to_moments @ f for f in states][-len(times) :], 1)
-
-
-class _LowPass:
-    """The (cell, sensor) `lift` without the shorter waves, in which the readings show noise alone.
-
-    Each run keeps its own number of bands, `kept`, up to `bands`.
-    """
-
-    def __init__(self, lift: np.ndarray, axis: Axis, bands: int, kept: Tensor) -> None:
-        index, cells = np.arange(min(2 * bands + 1, axis.cells - 1)), np.arange(axis.cells) + 0.5
-        band = (index + 1) // 2
-        halves, lag = (2 * band, index % 2 * (np.pi / 2)) if axis.periodic else (index, 0.0)
-        waves = np.cos(np.outer(cells, halves) * np.pi / axis.cells - lag)
-        waves /= np.linalg.norm(waves, axis=0)
-        self.analysis, self.synthesis = (Lift(kept.new_tensor(a)) for a in (waves.T @ lift, waves))
-        self.kept = (kept.new_tensor(band) <= kept[:, None, None]).to(kept)
-
-    def __call__(self, values: Tensor) -> Tensor:
-        return self.synthesis(self.kept * self.analysis(values, -1), -1)
+    return v, weights, Discretisation(law, (axis,), [walls], options.cfl, fit.amplitudes.device)
 
 
 def _record(fit: TransferFit) -> SensorRecord:
