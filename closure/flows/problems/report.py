@@ -52,9 +52,10 @@ def report_balance_law(
         say(console, "\n".join(lines[:_MOST_NOTES] + rest))
     else:
         (folder / NOTES).unlink(missing_ok=True)
-    names, numbers = store["component"].values.tolist(), {}
+    names = store["component"].values.tolist()
     for stem, figure in _run_figures(store.isel(sample=0), names):
         figure.savefig(folder / f"{stem}.png")
+    numbers = {n + s: np.median(store[n + s].values) for n in fit for s in ("", "_error")}
     columns = [["", *names]]
     for key, (heading, variable, summary) in _ESTIMATES.items():
         if variable in store:
@@ -62,7 +63,6 @@ def report_balance_law(
             columns.append([heading, *(shown(value or None, ".2e") for value in found.values())])
             numbers |= found
     console.print(table([*zip(*columns, strict=True)], title="Without the truth"))
-    numbers |= {n + s: np.median(store[n + s].values) for n in fit for s in ("", "_error")}
     if "reference_state" in store:
         numbers |= _report_true_errors(store, names, folder, console)
     return numbers
@@ -87,7 +87,8 @@ def _report_true_errors(
     columns = _COLUMNS if "force" in store else {"state": "state"}
     histories = {v: np.median([_errors(run, v) for run in runs], axis=0) for v in columns}
     _error_figure(store, histories, names).savefig(folder / "errors.png")
-    rows, numbers = [["", "when", *columns.values()]], {}
+    rows = [["", "when", *columns.values()]]
+    numbers: dict[str, float] = {}
     for k, name in enumerate(names):
         for when, key, first in (("at end", "error", -1), ("median", "median_error", 1)):
             errors = {v: np.median(history[first:, k]) for v, history in histories.items()}

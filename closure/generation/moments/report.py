@@ -103,8 +103,8 @@ def _errors(
     # The frames between 10% and 90% of the record, or all if there is none.
     middle = np.abs((times - times[0]) / np.ptp(times) - 0.5) <= 0.4 + 1e-9
     middle |= not middle.any()
-    columns, histories = {"noise": np.ma.masked_equal(store["noise_level"].values, 0)}, {}
-    expected, calibrated = estimates, None
+    columns: dict[str, np.ndarray] = {"noise": np.ma.masked_equal(store["noise_level"].values, 0)}
+    histories, expected, calibrated = {}, estimates, None
     if "reference_moments" in store:
         values, gradients = norms("moments"), norms("moment_gradients")
         histories = {"Moments": _relative(values), "Gradients": _relative(gradients)}

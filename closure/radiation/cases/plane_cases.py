@@ -68,7 +68,7 @@ class PlaneCase(Case):
         scale = LogNorm(peak / LATTICE_RANGE, peak) if is_layered else Normalize(0, peak)
         colours = colormaps["viridis"].with_extremes(under="white" if is_layered else None)
         figure = Figure((10, 6.2), DPI, layout="constrained")
-        upper, lower = figure.subfigures(2)
+        upper, lower = figure.subfigures(2, squeeze=False).flat
         (cut, errors), maps = lower.subplots(1, 2), upper.subplots(1, len(fields) + 1, sharey=True)
         for axes, (m0, style) in zip(maps, [(truth, TRUTH), *fields], strict=True):
             image = axes.pcolormesh(x.points, y.points, m0.T, norm=scale, cmap=colours)
