@@ -24,7 +24,7 @@ def panels(
     return figure, figure.axes
 
 
-def with_legend(figure: Figure, columns: int = 4) -> Figure:
+def with_legend(figure: Figure, columns: int = 6) -> Figure:
     """`figure`, with the legend of its first panel below it."""
     entries = figure.axes[0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.ndimage import median_filter
 
 from closure.errors import InputError
-from closure.pressure.piv import results
+from closure.pressure import results
 from closure.pressure.piv.solve import pressure_from_vectors
 from closure.pressure.piv.vectors import read_vectors
 from closure.pressure.runs import DirectRun, PinnRun

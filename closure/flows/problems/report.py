@@ -141,7 +141,7 @@ def _error_figure(store: xr.Dataset, histories: dict[str, np.ndarray], names: li
     if store.attrs["config"]["method"]["start"] == "cold":
         decay = np.nanmax(histories["state"][0]) * np.exp(-store.attrs["mu"] * (times - times[0]))
         figure.axes[0].plot(times, decay.clip(LEAST_ERROR), "k--", linewidth=0.8, label="exp(−μt)")
-    return with_legend(figure)
+    return with_legend(figure, 4)
 
 
 def _map_figure(rows: list[tuple[str, xr.DataArray]], names: list[str], title: str = "") -> Figure:
