@@ -1,4 +1,7 @@
-"""Tests a recovery on sensors that it was not shown, beside plain interpolation of the others."""
+"""Tests a recovery on sensors that it was not shown, beside plain interpolation of the others.
+
+Vectors in a plane stand in no row, so PIV holds out a random fifth and fills in `HeldOut` itself.
+"""
 
 from dataclasses import dataclass
 from typing import Self

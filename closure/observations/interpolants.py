@@ -53,6 +53,13 @@ def wrapped(axis: Axis | None, sensors: np.ndarray, margin: int) -> tuple[np.nda
     return index, sensors[index] + turns * axis.length
 
 
+def waves(axis: Axis, points: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` rows of 1, cos, sin, cos 2, sin 2, …"""
+    index = np.arange(count)[:, None]
+    turns = ((index + 1) // 2 * (points - axis.lower) / axis.length) % 1
+    return np.where(index % 2, np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)) + (index == 0)
+
+
 @dataclass(frozen=True)
 class Fourier(Interpolant):
     """The least-squares trigonometric polynomial: spectrally accurate on smooth periodic data.
@@ -79,12 +86,8 @@ class Fourier(Interpolant):
             f"{len(sensors)} sensors determine Fourier modes 0 to {most}, not {modes}; "
             "lower modes or add sensors.",
         )
-
-        def basis(x: np.ndarray) -> np.ndarray:
-            phase = np.outer(x - axis.lower, 2 * np.pi * np.arange(modes + 1) / axis.length)
-            return np.hstack([np.cos(phase), np.sin(phase[:, 1:])])
-
-        return basis(points) @ np.linalg.pinv(basis(sensors))
+        at_points, at_sensors = (waves(axis, x, 2 * modes + 1).T for x in (points, sensors))
+        return at_points @ np.linalg.pinv(at_sensors)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from closure.numerics.grid import Axis, Grid
 from closure.numerics.polynomials import OrthonormalPolynomials
 from closure.observations.denoising.noise import EPSILON
+from closure.observations.interpolants import waves
 
 # Pure Fourier modes stay in use while uneven sensors amplify their noise by less than this.
 _MAX_CONDITION = 3.0
@@ -24,13 +25,6 @@ FIRST_TERMS, _GROWTH, _CROWDED = 96, 3, 0.9
 _MOST_TERMS, _MOST_ENTRIES = 1024, 4e7
 # A cap on a term's power over the noise, so that the sum of large ones cannot absorb small ones.
 _LARGEST_POWER = 1e6
-
-
-def _waves(axis: Axis, points: np.ndarray, count: int) -> np.ndarray:
-    """The first `count` rows of 1, cos, sin, cos 2, sin 2, …"""
-    index = np.arange(count)[:, None]
-    turns = ((index + 1) // 2 * (points - axis.lower) / axis.length) % 1
-    return np.where(index % 2, np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)) + (index == 0)
 
 
 @dataclass(frozen=True)
@@ -70,7 +64,7 @@ class SensorBasis:
             rows = self._polynomials.rows
             self.orthonormal = self.pure = Modes(rows, rows.T, np.eye(count))
             return
-        columns, self._triangle = np.linalg.qr(_waves(axis, sensors, count).T)
+        columns, self._triangle = np.linalg.qr(waves(axis, sensors, count).T)
         wave_number = (np.arange(count) + 1) // 2
         same = wave_number[:, None] == wave_number
         self.orthonormal = Modes(columns.T, columns, same / same.sum(1, keepdims=True))
@@ -88,8 +82,8 @@ class SensorBasis:
     def at(self, points: np.ndarray, count: int) -> np.ndarray:
         """The first `count` orthonormal modes between the sensors: (mode, point)."""
         if self.axis.periodic:
-            waves = _waves(self.axis, points, count)
-            return solve_triangular(self._triangle[:count, :count], waves, trans="T")
+            triangle = self._triangle[:count, :count]
+            return solve_triangular(triangle, waves(self.axis, points, count), trans="T")
         return self._polynomials.at(self._stretched(points), count)
 
     def _stretched(self, points: np.ndarray) -> np.ndarray:

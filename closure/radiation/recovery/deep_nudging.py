@@ -17,6 +17,7 @@ from closure.assimilation.recovered import Options, is_even, spreading
 from closure.numerics.grid import Axis
 from closure.numerics.solver import Discretisation
 from closure.numerics.stepping import march
+from closure.observations.interpolants import waves
 from closure.observations.operators import Lift, Sampler
 from closure.observations.records import SensorRecord
 from closure.observations.signal import Signal
@@ -52,15 +53,14 @@ class NudgedOrdinates:
         pulls = self.mu * (2 * np.arange(observed)[:, None] + 1) * polynomials[:observed]
         self.to_ordinates = tensor(pulls[..., None]).unbind()
 
-        index, cells = np.arange(min(2 * bands + 1, axis.cells - 1)), np.arange(axis.cells) + 0.5
-        band = (index + 1) // 2
-        halves, lag = (2 * band, index % 2 * (np.pi / 2)) if axis.periodic else (index, 0.0)
-        waves = np.cos(np.outer(cells, halves) * np.pi / axis.cells - lag)
-        waves /= np.linalg.norm(waves, axis=0)
+        index = np.arange(min(2 * bands + 1, axis.cells - 1))
+        cosines = np.cos(np.outer(index, axis.points - axis.lower) * np.pi / axis.length)
+        modes = waves(axis, axis.points, len(index)) if axis.periodic else cosines
+        modes /= np.linalg.norm(modes, axis=1, keepdims=True)
         lift = spreading(axis, record.positions[0], axis.points, options.interpolant)
-        self.analysis, self.synthesis = Lift(tensor(waves.T @ lift)), Lift(tensor(waves))
+        self.analysis, self.synthesis = Lift(tensor(modes @ lift)), Lift(tensor(modes.T))
         top = fit.top + torch.where(fit.explains, 1, _BAND_STEP)
-        self.kept = (tensor(band) <= top[:, None, None]).to(top)
+        self.kept = (tensor((index + 1) // 2) <= top[:, None, None]).to(top)
 
     def tendency(self, f: Tensor, t: Tensor) -> Tensor:
         moments = torch.stack([(row * f).sum(1) for row in self.to_observed], 1)
