@@ -165,12 +165,11 @@ def _warn_if_rarefied(state: Tensor, axis: Axis, gas: Gas) -> None:
 
 def _eager_seconds(system: GasSystem, ends: Sequence[End], times: Times) -> float:
     """What this solve would take uncompiled, and all earlier ones with the same step."""
-    tensors = system.start, *system.model.parameters()
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-        return 0.0  # gradients would go to Inductor, which takes minutes
     u = system.start
+    if torch.is_grad_enabled() and any(a.requires_grad for a in (u, *system.model.parameters())):
+        return 0.0  # gradients would go to Inductor, which takes minutes
     counts = system.step_rate(system.transport(u)) * float(times[-1] - times[0])
     steps = torch.where(counts <= MOST_STEPS, counts, 0).max().item()
-    step = type(system.model), system.walls and ends, u.shape, u.device
+    step = type(system.model), bool(system.walls), ends, u.shape, u.device
     _ASKED[step] += (steps + len(times)) * (_STEP_SECONDS + _CELL_SECONDS * u[:, 0].numel())
     return _ASKED[step]

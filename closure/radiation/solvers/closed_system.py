@@ -180,6 +180,7 @@ def solve_closed(
     if not (closure is None or isinstance(closure, TransferModel)):
         closure = BareClosure(closure, order)
     medium = Medium(start, sigma_s, sigma_a, source, material, asymmetry, damping)
+    require(bool((medium.asymmetry.abs() <= 1).all()), "asymmetry must be from −1 to 1.")
     start = medium.with_material(start)
 
     uniform = axis.periodic and medium.decay.shape[-1] == 1 and source is material is walls is None

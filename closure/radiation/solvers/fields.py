@@ -13,7 +13,6 @@ from closure.numerics.grid import Axis
 
 CrossSection = float | np.ndarray | Tensor
 Source = CrossSection | Callable[[float], CrossSection]
-_BOUNDS = {"": (-math.inf, math.inf), "at least 0": (0, math.inf), "from −1 to 1": (-1, 1)}
 
 
 def checked_moments(initial: Tensor | np.ndarray, axis: Axis, least: int) -> Tensor:
@@ -33,7 +32,7 @@ def float_tensor(values: Tensor | np.ndarray) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
-def checked(name: str, value: CrossSection, like: Tensor, bounds: str = "") -> Tensor:
+def checked(name: str, value: CrossSection, like: Tensor, least: float = -math.inf) -> Tensor:
     """`value` as a tensor `like` (run, ...). It keeps a size of 1 along any axis but the first."""
     require(not callable(value), f"{name} is a function. Give its values at `axis.points`.")
     values = value if isinstance(value, Tensor) else torch.tensor(np.array(value, float))
@@ -42,9 +41,8 @@ def checked(name: str, value: CrossSection, like: Tensor, bounds: str = "") -> T
         values.ndim <= like.ndim and all(size in (1, wanted) for size, wanted in sizes),
         f"{name} has the shape {tuple(values.shape)}; it must broadcast to {tuple(like.shape)}.",
     )
-    lowest, highest = _BOUNDS[bounds]
-    within = values.isfinite() & (values >= lowest) & (values <= highest)
-    require(bool(within.all()), f"{name} must be finite{bounds and ' and '}{bounds}.")
+    bound = f" and at least {least}" if least > -math.inf else ""
+    require(bool(((values >= least) & values.isfinite()).all()), f"{name} must be finite{bound}.")
     return values.to(like) + like.new_zeros(len(like), *[1] * (like.ndim - 1))
 
 
@@ -52,7 +50,7 @@ class Medium:
     """Those arguments of `solve_closed`, checked, for moments `like` (run, N + 1, *cells).
 
     Attributes:
-        scattering, absorption: (run, 1, *cells), where cells may be 1.
+        scattering, absorption, asymmetry: (run, 1, *cells), where cells may be 1.
         decay: likewise, the rate of decay of each moment.
         seen: (run, *cells), the rate of scattering of the moments beyond m_N, for which a closure
             stands.
@@ -70,18 +68,18 @@ class Medium:
         damping: CrossSection = 0.0,
     ) -> None:
         self._m0, uniform = like[:, 0], [1] * (like.ndim - 2)
-        g = checked("asymmetry", asymmetry, self._m0, "from −1 to 1")[:, None]
-        self.scattering = checked("sigma_s", sigma_s, self._m0, "at least 0")[:, None]
-        self.absorption = checked("sigma_a", sigma_a, self._m0, "at least 0")[:, None]
-        filtering = checked("damping", damping, like.new_empty(like.shape[:2]), "at least 0")
+        self.asymmetry = checked("asymmetry", asymmetry, self._m0)[:, None]
+        self.scattering = checked("sigma_s", sigma_s, self._m0, 0)[:, None]
+        self.absorption = checked("sigma_a", sigma_a, self._m0, 0)[:, None]
+        filtering = checked("damping", damping, like.new_empty(like.shape[:2]), 0)
         orders = torch.arange(like.shape[1] + 1, device=like.device).view(-1, *uniform)
-        rates = self.scattering * (1 - g**orders)
+        rates = self.scattering * (1 - self.asymmetry**orders)
         self.decay = self.absorption + rates[:, :-1] + filtering.view(len(like), -1, *uniform)
         self.seen = rates[:, -1]
         self.material = None if material is None else self._field("material", material)
-        self.source = (
-            source if source is None or callable(source) else self._field("source", source)
-        )
+        self.source = source
+        if source is not None and not callable(source):
+            self.source = self._field("source", source)
         try:
             if callable(source):
                 inspect.signature(source).bind(0.0)
@@ -96,11 +94,9 @@ class Medium:
 
     def emitted(self, t: Tensor) -> Tensor:
         """The isotropic source S, (run, 1, *cells), at the solver's `t`."""
-        source = self.source
-        if callable(source):
-            source = self._field("source", source(t.flatten()[0].item()))
-        assert isinstance(source, Tensor)
-        return source
+        if callable(self.source):
+            return self._field("source", self.source(t.flatten()[0].item()))
+        return torch.as_tensor(self.source)
 
     def shared(self, step_rate: Tensor) -> Tensor:
         """A source's function takes one time, so with it the runs share their steps."""

@@ -62,12 +62,8 @@ class Waves:
         """
         varies = weights.shape[-len(self.k) :].numel() > 1
         fields = self.amplitudes(amplitudes, inverse=True) if varies else amplitudes
-        if mixes:
-            columns = zip(weights.unbind(2), fields.split(1, 1), strict=True)
-            terms = [column[:, :, None] * field for column, field in columns]
-            fields = sum(terms[1:], terms[0])
-        else:
-            fields = weights[:, :, None] * fields
+        weights = weights.unsqueeze(-1 - len(self.k))
+        fields = (weights * fields[:, None]).sum(2) if mixes else weights * fields
         return self.amplitudes(fields) if varies else fields
 
 
