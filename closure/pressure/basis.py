@@ -32,8 +32,8 @@ class AxisModes:
     features give small eigenvalues far more exactly than the kernel's own matrix would.
     """
 
-    def __init__(self, lower: float, upper: float, scale: float, periodic: bool) -> None:
-        self._lower, self._side = lower, upper - lower
+    def __init__(self, ends: np.ndarray, scale: float, periodic: bool) -> None:
+        self._lower, self._side = ends[0], np.ptp(ends)
         # At 9 lengths the kernel, and at a wavenumber of 9 / length its spectrum, is below 1e-17.
         reach = 9
         period = 1.0 if periodic else 1 + reach * scale
@@ -41,7 +41,7 @@ class AxisModes:
         power = np.exp(-0.5 * (scale * self._wavenumbers) ** 2)
         power[0] /= 2
         amplitudes = np.tile(np.sqrt(power / power.sum()), 2)
-        nodes = np.linspace(lower, upper, 4 * len(power), endpoint=not periodic)
+        nodes = np.linspace(ends[0], ends[1], 4 * len(power), endpoint=not periodic)
         features = self._waves(nodes, 0) * amplitudes
         _, strengths, rotation = np.linalg.svd(features, full_matrices=False)
         count = np.count_nonzero(strengths >= WEAKEST_MODE * strengths[0])
@@ -65,7 +65,7 @@ class KernelBasis:
         self, domain: np.ndarray, scale: float, periodic: tuple[bool, bool], most: int = MAX_MODES
     ) -> None:
         self.domain, self.scale = domain, float(scale)
-        self.axes = [AxisModes(*domain[axis], scale, periodic[axis]) for axis in range(2)]
+        self.axes = [AxisModes(domain[axis], scale, periodic[axis]) for axis in range(2)]
         strengths = np.outer(*(axis.strengths for axis in self.axes))
         # The margin keeps modes of equal strength together, so that x and y are treated alike.
         weakest = max(WEAKEST_MODE, np.sort(strengths, axis=None)[-most:][0]) * (1 - 1e-6)
@@ -99,10 +99,8 @@ class Sampler:
                 return (x @ table @ y.T)[column, row]
             return np.vecdot((x @ table)[column], y[row])
 
-        return sum(
-            np.apply_along_axis(series, -1, weights @ coefficients, x, y)
-            for weights, x, y in self._derivatives
-        )
+        terms = ((weights @ coefficients, x, y) for weights, x, y in self._derivatives)
+        return np.add.reduce([np.apply_along_axis(series, -1, *term) for term in terms])
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         """The transpose of `apply`."""
@@ -110,10 +108,8 @@ class Sampler:
         def sums(row: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
             return (x.T @ (csr_array((row, self._cells)) @ y))[self._pairs]
 
-        return sum(
-            weights.T @ np.apply_along_axis(sums, -1, values, x, y)
-            for weights, x, y in self._derivatives
-        )
+        terms = ((weights.T @ values, x, y) for weights, x, y in self._derivatives)
+        return np.add.reduce([np.apply_along_axis(sums, -1, *term) for term in terms])
 
     def gram(self) -> np.ndarray:
         """The matrix of `adjoint` after `apply`, as (field · mode, field · mode)."""
@@ -132,7 +128,8 @@ class Sampler:
         (i, j), (column, row) = self._pairs, self._cells
         if not self._on_lattice:
             chunks = np.array_split(np.stack(self._cells), 1 + len(row) // _CHUNK, axis=1)
-            return sum((x[c][:, i] * y[r][:, j]).T @ (x2[c][:, i] * y2[r][:, j]) for c, r in chunks)
+            modes = ((x[c][:, i] * y[r][:, j], x2[c][:, i] * y2[r][:, j]) for c, r in chunks)
+            return np.add.reduce([one.T @ other for one, other in modes])
         filled = csr_array((np.ones(len(row)), (column, row)))
         sums = khatri_rao(x.T, x2.T) @ (filled @ khatri_rao(y.T, y2.T).T)
         return sums[i[:, None] * x.shape[1] + i, j[:, None] * y.shape[1] + j]

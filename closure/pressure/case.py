@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from closure.errors import require
-from closure.numerics.points import mesh
 from closure.pressure.data import DivergenceData, Readings
-from closure.pressure.examples import FIELDS, PUBLISHED_ERRORS
 
 OUTPUT_POINTS = 101
 
@@ -56,17 +54,3 @@ def frame_index(frame: int, count: int, source: str) -> int:
         f"Give a number from 0 to {count - 1}, or -1 for the last.",
     )
     return frame % count
-
-
-def example_case(name: str, points: int) -> Case:
-    """One of the fields given by formulas, observed as in the paper at `points` per axis."""
-    require(name in FIELDS, f"model.example is {name!r}; choose from {', '.join(FIELDS)}.")
-    data = FIELDS[name].observe(points, source=f"the example {name}")
-    axes = even_axes(data.domain)
-    grid = mesh(*axes)
-    return Case(
-        data,
-        axes,
-        reference=Readings(grid, FIELDS[name](grid)[None]),
-        published=PUBLISHED_ERRORS if name == "paper" else None,
-    )

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from closure.errors import require
 from closure.numerics.points import mesh, tensor_divergence
+from closure.pressure.case import Case, even_axes
 from closure.pressure.data import DivergenceData, Readings
 
 PUBLISHED_ERRORS = {"p11": 1.54e-3, "p12": 7.05e-3, "p22": 1.51e-3}
@@ -82,3 +84,12 @@ FIELDS = {
     "blast": PressureField(_blast, ((-1, 1), (-1, 1))),
     "airy": PressureField(_airy, ((0, 2 * np.pi), (0, 2 * np.pi))),
 }
+
+
+def example_case(name: str, points: int) -> Case:
+    """One of the `FIELDS`, observed as in the paper at `points` per axis."""
+    require(name in FIELDS, f"model.example is {name!r}; choose from {', '.join(FIELDS)}.")
+    data = FIELDS[name].observe(points, source=f"the example {name}")
+    grid, published = mesh(*even_axes(data.domain)), PUBLISHED_ERRORS if name == "paper" else None
+    truth = Readings(grid, FIELDS[name](grid)[None])
+    return Case(data, even_axes(data.domain), reference=truth, published=published)

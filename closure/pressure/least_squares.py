@@ -16,6 +16,8 @@ from closure.pressure.data import Readings
 
 # The least weight of the prior beside the data's strongest term that a Cholesky factor resolves.
 _ROUND_OFF = 1e-14
+# Keeps the factorisation of a nearly singular matrix from failing in round-off.
+_JITTER = 1e-13
 # No reading is trusted to more digits than this, relative to its term's `unit`.
 LEAST_NOISE = 1e-6
 # A mode whose prior signal-to-noise power is below this is left out of the solve.
@@ -70,9 +72,10 @@ class FieldFit:
         visibility = weights @ power
         seen = np.flatnonzero(visibility >= min(_NEGLIGIBLE, visibility.max()))
 
-        pairs = zip(weights, equations.grams, strict=True)
-        precision = sum(weight * gram[seen].take(seen, 1) for weight, gram in pairs)
-        precision[np.diag_indices_from(precision)] += 1 / prior[seen]
+        precision = np.zeros((len(seen), len(seen)))
+        for weight, gram in zip(weights, equations.grams, strict=True):
+            precision += weight * gram[seen].take(seen, axis=1)
+        np.fill_diagonal(precision, (1 + _JITTER) * (precision.diagonal() + 1 / prior[seen]))
         factor = cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)
         load, mean = np.tensordot(weights, equations.loads, 1), np.zeros((frames, prior.size))
         mean[:, seen] = cho_solve((factor, True), load.reshape(frames, -1)[:, seen].T).T

@@ -5,11 +5,9 @@ the readings' noise. A PINN has neither: its damping only steadies the steps, an
 optimiser for Lightning to save and resume it.
 """
 
-from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 _ATTEMPTS = 30
@@ -20,37 +18,28 @@ _FIRST_DAMPING, _RELAX, _TIGHTEN = 1e-2, 3, 2
 class LevenbergMarquardt(torch.optim.Optimizer):
     """Each step solves (JᵀJ + damping I) δ = −Jᵀr, raising the damping until the loss falls.
 
-    `residuals()` and `jacobian()` evaluate r and J at the parameters' present values.
+    The `model`'s `residuals()` and `jacobian()` give r and J at its present parameters.
     """
 
-    def __init__(
-        self,
-        parameters: Iterable[Tensor],
-        residuals: Callable[[], Tensor],
-        jacobian: Callable[[], Tensor],
-    ) -> None:
-        super().__init__(parameters, {"damping": _FIRST_DAMPING})
-        self._residuals, self._jacobian = residuals, jacobian
+    def __init__(self, model: Any) -> None:
+        super().__init__(model.parameters(), {"damping": _FIRST_DAMPING})
+        self._model = model
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    def step(self, closure: Any = None) -> Any:
         """Take one step; the parameters stay as they are if no damping lowers the loss."""
-        result = closure() if closure else None
         (group,) = self.param_groups
+        residuals, jacobian = self._model.residuals(), self._model.jacobian()
         start = parameters_to_vector(group["params"])
-        residuals, jacobian = self._residuals(), self._jacobian()
         normal, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
         undamped = normal.diagonal().clone()
-        damping = group["damping"]
-        for _ in range(_ATTEMPTS):
+        for damping in (group["damping"] * _TIGHTEN**attempt for attempt in range(_ATTEMPTS)):
             normal.diagonal().copy_(undamped + damping)
             factor, failed = torch.linalg.cholesky_ex(normal)
             if not failed:
                 change = torch.cholesky_solve(gradient[:, None], factor)[:, 0]
                 vector_to_parameters(start - change, group["params"])
-                if self._residuals().square().sum() < residuals.square().sum():
+                if self._model.residuals().square().sum() < residuals.square().sum():
                     group["damping"] = damping / _RELAX
-                    return result
-            damping *= _TIGHTEN
+                    return
         vector_to_parameters(start, group["params"])
-        return result

@@ -62,7 +62,9 @@ class PressureNetwork(nn.Module):
         slopes = torch.diag(self.stretch)
         *hidden, last = cast(Iterable[nn.Linear], self.layers)
         for layer in hidden:
-            value, gain = self._activate(layer(value))
+            inputs = layer(value)
+            value = inputs.sin() if self.activation == "sin" else inputs.tanh()
+            gain = inputs.cos() if self.activation == "sin" else 1 - value**2
             slopes = gain * (slopes @ layer.weight.T)
         pressure = self.offset + last(value) @ self.mixing.T
         return torch.cat([pressure, slopes @ (self.mixing @ last.weight).T], dim=-2)
@@ -75,12 +77,6 @@ class PressureNetwork(nn.Module):
         """∇·P as (1, 2, point)."""
         _, along_x, along_y = self._rows(points)
         return (along_x[:2] + along_y[1:])[None]
-
-    def _activate(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        if self.activation == "sin":
-            return inputs.sin(), inputs.cos()
-        value = inputs.tanh()
-        return value, 1 - value**2
 
     @torch.no_grad()
     def _rows(self, points: np.ndarray) -> np.ndarray:

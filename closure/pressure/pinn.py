@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,23 +41,21 @@ class PinnModule(Trainable):
 
     def __init__(self, data: DivergenceData, options: "PinnRun", method: str = "default") -> None:
         super().__init__(steps := options.steps or STEPS[method])
-        self.options, self.paper, self.automatic_optimization = options, method == "paper", False
-        self.save_hyperparameters(
-            asdict(options) | {"steps": steps, "paper": self.paper}, logger=False
-        )
-        self.network = PressureNetwork(
-            options.width, options.depth, "tanh" if self.paper else "sin"
-        )
-        if not self.paper:
+        self.options, self.paper = options, (paper := method == "paper")
+        self.save_hyperparameters(asdict(options) | {"steps": steps, "paper": paper}, logger=False)
+        self.automatic_optimization = False
+        self.network = PressureNetwork(options.width, options.depth, "tanh" if paper else "sin")
+        if not paper:
             self.network.adapt(data)
-        self.terms: Any = nn.ModuleList(loss_terms(data, options.regulariser, not self.paper))
+        self.terms = nn.ModuleList(loss_terms(data, options.regulariser, scaled=not paper))
 
     @property
     def losses(self) -> list[float]:
         """The loss after each step so far."""
         return [loss for _, loss, _ in self.curve]
 
-    def _weighted(self) -> zip:
+    def _weighted(self) -> Iterator[tuple[float, Any]]:
+        """The square root of each term's weight, with the term."""
         penalty = self.options.weight * self.options.shrink ** len(self.curve)
         return zip([1.0, 1.0, math.sqrt(penalty)], self.terms, strict=False)
 
@@ -65,14 +64,13 @@ class PinnModule(Trainable):
         return torch.cat([root * term.residuals(self.network) for root, term in self._weighted()])
 
     def jacobian(self) -> Tensor:
-        return torch.cat(
-            [term.jacobian(self.network).mul_(root) for root, term in self._weighted()]
-        )
+        pairs = self._weighted()
+        return torch.cat([term.jacobian(self.network).mul_(root) for root, term in pairs])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.paper:
             return torch.optim.LBFGS(self.parameters(), line_search_fn="strong_wolfe")
-        return LevenbergMarquardt(self.parameters(), self.residuals, self.jacobian)
+        return LevenbergMarquardt(self)
 
     def _backward(self) -> Tensor:
         self.zero_grad()
@@ -85,7 +83,7 @@ class PinnModule(Trainable):
         assert not isinstance(optimizer, list)
         optimizer.step(self._backward if self.paper else None)
         with torch.no_grad():
-            loss = self.residuals().square().sum().item()
+            loss = self.residuals().square().sum()
         require(
             math.isfinite(loss),
             "The PINN's loss is no longer finite. Rescale the data, or use method=default.",
@@ -94,7 +92,7 @@ class PinnModule(Trainable):
         tolerance = TOLERANCE if self.paper else 0.0
         if self.losses and abs(loss - self.losses[-1]) <= tolerance * self.losses[-1]:
             self.converged = True
-        return torch.tensor(loss, dtype=torch.float64)
+        return loss
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # A checkpoint of weights alone loads straight into a `PressureNetwork`.
@@ -103,7 +101,7 @@ class PinnModule(Trainable):
 
 
 def adopt_released(checkpoint: Path, data: DivergenceData, *settings: object) -> None:
-    """If release 0.1 left a run of these unfinished, turn its file into the `checkpoint`."""
+    """Turn release 0.1's progress file for these data and settings, if any, into `checkpoint`."""
     digest = hashlib.sha256(repr((*settings, data.periodic)).encode())
     for readings in (data.divergence, data.pressure):
         digest.update(data.domain.tobytes() + readings.points.tobytes() + readings.values.tobytes())

@@ -17,9 +17,10 @@ from closure.outputs.console import say, shown, table
 from closure.outputs.files import for_json
 from closure.outputs.folder import Results
 from closure.pressure.case import Case, Flow
-from closure.pressure.errors import Reconstruction, tensor_errors
+from closure.pressure.direct import DirectSolution
 from closure.pressure.figures import heat_flux_figure, tensor_figure, vector_figure
 from closure.pressure.heat_flux import heat_flux_divergence
+from closure.pressure.network import PressureNetwork
 from closure.pressure.piv.solve import POOR
 from closure.pressure.piv.vectors import VectorField
 from closure.training.curves import CURVE_FILES
@@ -35,6 +36,10 @@ _POOR_FIT_WARNING = (
     "Warning: the fit misses the divergence. The data are noisy, finer than the model resolves, "
     "or at odds with the boundary pressure."
 )
+# A component below this fraction of the whole tensor is zero but for round-off.
+_VANISHING = 1e-10
+
+Reconstruction = DirectSolution | PressureNetwork
 
 
 def write_pressure(
@@ -69,6 +74,20 @@ def write_pressure(
     tensor_figure(title, fields, signed=False).savefig(folder / "pressure.png")
     tensor_figure(title, [errors], signed=True).savefig(folder / "error.png")
     return metrics
+
+
+def tensor_errors(found: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+    """The relative L1 error of each component of P (3, point), and of the whole `tensor`.
+
+    A component that is truly zero, such as p12 of p·I, is measured against (|p11| + |p22|) / 2.
+    """
+    errors, sizes = abs(found - reference).sum(axis=1), abs(reference).sum(axis=1)
+    diagonal = (sizes[0] + sizes[2]) / 2 or sizes[1] or 1.0
+    sizes = np.where(sizes > _VANISHING * diagonal, sizes, diagonal)
+    entries = [0, 1, 1, 2]
+    return dict(zip(TENSOR, (errors / sizes).tolist(), strict=True)) | {
+        "tensor": float(relative_l1(found[entries], reference[entries]))
+    }
 
 
 def write_heat_flux(

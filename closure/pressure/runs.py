@@ -17,12 +17,12 @@ from closure.outputs.console import progress
 from closure.outputs.files import METRICS, read_metrics, write_json
 from closure.outputs.folder import output_folder
 from closure.pressure import results
-from closure.pressure.case import Case, example_case, frame_index
+from closure.pressure.case import Case, frame_index
 from closure.pressure.contradiction import contradiction
 from closure.pressure.data import thin
 from closure.pressure.direct import fit_tensor
 from closure.pressure.evidence import check_scale
-from closure.pressure.examples import PAPER_POINTS
+from closure.pressure.examples import PAPER_POINTS, example_case
 from closure.pressure.heat_flux import check_gamma, require_flow
 from closure.pressure.loading import load_case
 from closure.pressure.loss import Regulariser

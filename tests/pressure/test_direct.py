@@ -9,10 +9,10 @@ from closure.numerics.points import mesh, tensor_divergence
 from closure.pressure.basis import KernelBasis
 from closure.pressure.data import Readings
 from closure.pressure.direct import solve_pressure
-from closure.pressure.errors import tensor_errors
 from closure.pressure.examples import FIELDS, PressureField
 from closure.pressure.least_squares import FieldFit, NormalEquations
 from closure.pressure.parts import tensor_terms
+from closure.pressure.results import tensor_errors
 from tests.pressure.test_basis import matrix
 
 HALF_OF_PUBLISHED = {"p11": 1.54e-3 / 2, "p12": 7.05e-3 / 2, "p22": 1.51e-3 / 2}

@@ -4,10 +4,10 @@ import torch
 
 from closure.numerics.points import mesh
 from closure.pressure.data import thin
-from closure.pressure.errors import tensor_errors
 from closure.pressure.examples import FIELDS
 from closure.pressure.helmholtz import potential_gradients
 from closure.pressure.pinn import PinnModule
+from closure.pressure.results import tensor_errors
 from closure.pressure.runs import PinnRun
 from closure.training.trainer import train
 

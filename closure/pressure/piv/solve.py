@@ -103,14 +103,14 @@ def _split(field: VectorField) -> tuple[list[VectorField], list[str]]:
 
 
 def _integrate(
-    force: Readings, taps: Readings, smooth: KernelBasis
+    force: Readings, taps: Readings, velocity: KernelBasis
 ) -> tuple[np.ndarray, float, float]:
-    """p and its standard error, (2, point), from the versions of ∇p of a velocity so `smooth`.
+    """p and its standard error, (2, point), from the versions of ∇p and the `velocity`'s basis.
 
     Also the share of the force that is no gradient, and that by which the `taps` disagree.
     """
     # A product of two fields has a kernel that is shorter by √2.
-    basis = KernelBasis(smooth.domain, smooth.scale / 2**0.5, (False, False), 3 * MAX_MODES)
+    basis = KernelBasis(velocity.domain, velocity.scale / 2**0.5, (False, False), 3 * MAX_MODES)
     unit = np.sqrt(np.mean(force.values**2)) or 1.0
     # The force is smooth already, so this fit should only integrate it.
     noise = _FOLLOWED * np.sqrt(variance(force.values).mean()) / unit

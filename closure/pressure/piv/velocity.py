@@ -34,8 +34,10 @@ class Velocity:
         held_out: the error on vectors that a fit was not shown, beside interpolation's.
     """
 
-    def __init__(self, field: VectorField, scale: float | None, advance: Callable) -> None:
-        self._field, self.frames = field, np.flatnonzero(field.fluid.any((1, 2)))
+    def __init__(
+        self, field: VectorField, scale: float | None, advance: Callable[[], None]
+    ) -> None:
+        self._field, self.frames = field, np.flatnonzero(field.fluid.any((1, 2))).tolist()
         given, rng = [field.vectors[k] for k in self.frames], np.random.default_rng(0)
         means = [each.values.mean(-1, keepdims=True) for each in given]
         centred = [Readings(each.points, each.values - means[k]) for k, each in enumerate(given)]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from closure.pressure.errors import tensor_errors
+from closure.pressure.results import tensor_errors
 
 
 def test_a_vanishing_component_is_measured_against_the_diagonal():
