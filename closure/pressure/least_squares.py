@@ -44,7 +44,7 @@ class NormalEquations:
         self.units = np.array([term.unit for term in terms])
         self.values = [term.readings.values for term in terms]
         self.samplers = [Sampler(basis, term.operator, term.readings.points) for term in terms]
-        self.grams = [sampler.gram() for sampler in self.samplers]
+        self.grams = np.array([sampler.gram() for sampler in self.samplers])
         self.loads = np.array(list(map(Sampler.adjoint, self.samplers, self.values)))
 
 
@@ -65,16 +65,14 @@ class FieldFit:
         frames, *shape = equations.loads.shape[1:]
         self.equations, self.variances = equations, np.broadcast_to(variances, shape)
         prior = equations.unit**2 * self.variances.ravel()
-        power = np.array([gram.diagonal() for gram in equations.grams]) * prior
+        power = equations.grams.diagonal(axis1=1, axis2=2) * prior
         least = np.sqrt(_ROUND_OFF * power.max(axis=1)) / equations.units
         self.noise = np.maximum(noise, least.clip(LEAST_NOISE))
         weights = (self.noise * equations.units) ** -2
         visibility = weights @ power
         seen = np.flatnonzero(visibility >= min(_NEGLIGIBLE, visibility.max()))
 
-        precision = np.zeros((len(seen), len(seen)))
-        for weight, gram in zip(weights, equations.grams, strict=True):
-            precision += weight * gram[seen].take(seen, axis=1)
+        precision = np.tensordot(weights, equations.grams, 1)[np.ix_(seen, seen)]
         np.fill_diagonal(precision, (1 + _JITTER) * (precision.diagonal() + 1 / prior[seen]))
         factor = cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)
         load, mean = np.tensordot(weights, equations.loads, 1), np.zeros((frames, prior.size))
