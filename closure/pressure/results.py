@@ -62,7 +62,7 @@ def write_pressure(
     fields = [("{}, recovered", mesh(x, y), field)]
     errors = ("(∇·P){}, recovered − given", inside.points, divergence - given)
     if case.reference is not None:
-        points, (truth,) = case.reference.points, case.reference.values
+        points, truth = case.reference.points, case.reference.values[0]
         found = fit.pressure(points)[frame]
         metrics["errors"] = for_json(tensor_errors(found, truth))
         fields.append(("{}, true", points, truth))
