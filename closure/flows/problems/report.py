@@ -69,7 +69,7 @@ def report_balance_law(
 
 
 def _notes(store: xr.Dataset) -> list[str]:
-    """What the schemes imply, and each run's findings and warnings."""
+    """What the schemes imply, and each run's notes: not pooled as moments' are, for the file."""
     lines = []
     if "scheme" in store and store.attrs["config"]["method"]["name"] != "paper":
         lines = [note for scheme, note in _NOTES.items() if scheme in store["scheme"].values]
@@ -100,7 +100,7 @@ def _report_true_errors(
 
 
 def _errors(run: xr.Dataset, variable: str) -> np.ndarray:
-    """(time, component); NaN where the truth vanishes."""
+    """(time, component); NaN only where the truth is 0, as components differ in their units."""
     truth = run["reference_force" if variable.endswith("force") else "reference_state"].values
     space = tuple(range(2, truth.ndim))
     return np.where(truth.any(space), relative_l1(run[variable].values, truth, space), np.nan)

@@ -61,7 +61,7 @@ class PlaneCase(Case):
         return values.reshape([axis.cells for axis in self.grid]) if values.size > 1 else values
 
     def figure(self, score: Score) -> Figure:
-        """m0 by each method, and below them m0 and its error on a line through them."""
+        """m0 by each method, on one scale of colours; below, m0 and its error on a line."""
         (x, y), truth = self.grid, self.unflattened(self.exact)
         fields = [(self.unflattened(self.solved(m).values), style) for m, style in styled(score)]
         peak, is_layered, column = truth.max(), self.sigma_a.size > 1, np.abs(x.points).argmin()
