@@ -126,7 +126,6 @@ def assimilate(
 
 
 def _summary(fit: Fit, times: np.ndarray, points: np.ndarray) -> Assimilated:
-    assert fit.posterior
     model, channels = fit.model, fit.channels
     misfit = 1.0 if fit.explains else float(fit.misfit)
     values = model.fields(fit.unknowns, times, points)[0]
@@ -137,7 +136,7 @@ def _summary(fit: Fit, times: np.ndarray, points: np.ndarray) -> Assimilated:
     spread = deviations.square().nanmean(0).sqrt().hypot(variation)
     error = relative_errors(values, values + deviations)
     error = error.hypot(relative_errors(values + variation, [values]))
-    errors, prior = fit.errors()[0], fit.posterior.variance[0].sqrt()
+    errors, prior = fit.errors()[0], fit.likeliest.variance[0].sqrt()
     parameters = {
         name: Estimate(
             float(fit.unknowns[0, i]),

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy.fft import idct
 from scipy.stats import chi2, f
 from torch import Tensor
 
@@ -207,6 +208,4 @@ def _doublings(count: int) -> np.ndarray:
 @lru_cache(maxsize=16)
 def _cosines(length: int, count: int, device: torch.device) -> Tensor:
     """The first `count` orthonormal cosines on `length` points."""
-    points, waves = (torch.arange(n, dtype=torch.float64, device=device) for n in (length, count))
-    rows = torch.cos(torch.outer(waves, points + 0.5) * math.pi / length)
-    return rows / rows.norm(dim=1, keepdim=True)
+    return torch.tensor(idct(np.eye(count, length), norm="ortho"), device=device)

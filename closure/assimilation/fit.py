@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -14,7 +14,13 @@ from closure.assimilation.posterior import Posterior
 # A sensor this many deviations from the others' gains or offsets is faulty by itself.
 _ODD = 5.0
 
-AnyFit = TypeVar("AnyFit", bound="Fit")
+
+class Hypothesis(NamedTuple):
+    """One of the prior's `shapes`, its posterior, and the (run,) highest band that it shows."""
+
+    shape: tuple[int, int]
+    posterior: Posterior
+    top: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +31,8 @@ class Fit:
         unknowns: (run, unknown).
         faults: (run, 2, channel), the gains less 1, and the offsets. They are fitted, after the
             unknowns, if the fit is `calibrated`.
-        top: (run,), the highest of the prior's bands that the readings have shown.
-        posterior, jacobian: of the last step.
+        hypotheses: the plausible ones, as of the last step.
+        jacobian: of that step.
         shapes: those of the prior that are still worth trying; by default all.
     """
 
@@ -34,9 +40,8 @@ class Fit:
     channels: Channels
     unknowns: Tensor
     faults: Tensor
-    top: Tensor
     calibrated: bool = False
-    posterior: Posterior | None = None
+    hypotheses: tuple[Hypothesis, ...] = ()
     jacobian: Jacobian | None = None
     shapes: tuple[tuple[int, int], ...] = ()
 
@@ -45,8 +50,7 @@ class Fit:
         """At `unknowns`, or else at the prior's mean, with perfect sensors."""
         runs, _, count = channels.values.shape
         unknowns = (model.prior.mean if unknowns is None else unknowns).to(channels.values)
-        faults, top = unknowns.new_zeros(runs, 2, count), unknowns.new_zeros(runs)
-        return cls(model, channels, unknowns.expand(runs, -1), faults, top)
+        return cls(model, channels, unknowns.expand(runs, -1), unknowns.new_zeros(runs, 2, count))
 
     @cached_property
     def prior(self) -> Prior:
@@ -86,7 +90,7 @@ class Fit:
 
     def with_calibration(self) -> Self:
         """A start from which each channel's gain and offset are fitted too."""
-        return replace(self, calibrated=True, posterior=None)
+        return replace(self, calibrated=True, hypotheses=())
 
     def weights(self, tempered: bool) -> Tensor:
         """If `tempered`, what is not explained counts as noise, which widens the posterior."""
@@ -99,12 +103,32 @@ class Fit:
         return [self.unknowns.shape[1], self.faults[0].numel() * self.calibrated]
 
     @cached_property
+    def shares(self) -> Tensor:
+        """The (hypothesis, run) probabilities."""
+        return torch.stack([each.posterior.evidence for each in self.hypotheses]).softmax(0)
+
+    @property
+    def likeliest(self) -> Posterior:
+        return self.hypotheses[int(self.shares.sum(1).argmax())].posterior
+
+    @property
+    def top(self) -> Tensor:
+        """(run,), the highest of the prior's bands that the readings show."""
+        tops = torch.stack([each.top for each in self.hypotheses])
+        return tops.gather(0, self.shares.argmax(0, True))[0]
+
+    @property
+    def step(self) -> Tensor:
+        """To the mean over all hypotheses, from where they were linearised."""
+        steps = torch.stack([each.posterior.step for each in self.hypotheses])
+        return (self.shares[..., None] * steps).sum(0)
+
+    @cached_property
     def _spread(self) -> Tensor:
-        assert self.posterior
-        return (self.posterior.variance * self.posterior.unresolved()).sqrt()
+        return (self.likeliest.variance * self.likeliest.unresolved()).sqrt()
 
     def errors(self) -> Tensor:
-        """The unknowns' standard errors."""
+        """The unknowns' standard errors, under the likeliest hypothesis."""
         return self._spread[:, : self.parts[0]]
 
     def fault_errors(self) -> Tensor:
@@ -130,7 +154,7 @@ class Fit:
     def odd_sensors(self) -> Tensor:
         """(run, 2, channel): the gains and offsets that stand out from those of their field."""
         odd = torch.zeros_like(self.faults, dtype=torch.bool)
-        if self.calibrated and self.posterior:
+        if self.calibrated and self.hypotheses:
             kin = self.channels.kin
             for own in (kin == field for field in set(kin)):
                 sizes = self.faults[..., own].abs()

@@ -26,7 +26,7 @@ class Prior:
         parameters: by name, the index of each unknown that is a physical constant.
         bands: numbers from 0, rising towards fine detail, or −1. The bands beyond the last that
             the readings show are left out.
-        shapes: families of ever wider factors on the variances. The evidence picks one.
+        shapes: families of ever wider factors on the variances. The evidence weighs them.
     """
 
     mean: Tensor
@@ -35,6 +35,10 @@ class Prior:
     parameters: Mapping[str, int] = field(default_factory=dict)
     bands: np.ndarray | None = None
     shapes: Sequence[Sequence[Tensor | float]] = ((1.0,),)
+
+    def completed(self, variance: Tensor) -> Tensor:
+        """The (run, unknown) variances that the evidence chose, with what it cannot know added."""
+        return variance
 
 
 class Jacobian(Protocol):

@@ -7,17 +7,19 @@ model linearised.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from closure.assimilation.fit import AnyFit, Fit
+from closure.assimilation.fit import Fit
 from closure.assimilation.forward_model import Jacobian
-from closure.assimilation.hypotheses import likeliest
+from closure.assimilation.hypotheses import plausible
 from closure.assimilation.posterior import Linearisation, Posterior
 from closure.errors import require
 
+AnyFit = TypeVar("AnyFit", bound=Fit)
 Progress = Callable[[str], None]
 
 MOST_STEPS = 15
@@ -42,7 +44,9 @@ def settle(
         before, weights = fit, fit.weights(tempered and number > 0)
         jacobian = fit.model.jacobian(fit.unknowns, fit.channels)
         problem = linearised(fit, jacobian, weights, fit.calibrated)
-        fit = likeliest(replace(fit, jacobian=jacobian), problem)
+        hypotheses = plausible(fit, problem)
+        shapes = tuple(each.shape for each in hypotheses)
+        fit = replace(fit, hypotheses=hypotheses, jacobian=jacobian, shapes=shapes)
         step = _within_bounds(fit, problem) * moving[:, None]
         fit, taken = _searched(fit, step, problem, before.residuals, weights)
         if progress:
@@ -114,8 +118,7 @@ def linearised(fit: Fit, jacobian: Jacobian, weights: Tensor, calibrated: bool) 
 
 def _within_bounds(fit: Fit, problem: Linearisation) -> Tensor:
     """The posterior's step, or the best one with unknowns held at the bounds that it crosses."""
-    assert fit.posterior
-    step, own = fit.posterior.step, slice(fit.parts[0])
+    step, own = fit.step, slice(fit.parts[0])
     held = torch.zeros_like(step, dtype=torch.bool)
     for _ in range(fit.parts[0]):
         forced = step.clone()
@@ -128,7 +131,7 @@ def _within_bounds(fit: Fit, problem: Linearisation) -> Tensor:
         rest = replace(
             problem, point=problem.point * ~held, descent=problem.descent - problem.curved(forced)
         )
-        others = Posterior.of(rest, torch.where(held, 1e-200, fit.posterior.variance)).step
+        others = Posterior.of(rest, torch.where(held, 1e-200, fit.likeliest.variance)).step
         step = torch.where(held.any(1, True), torch.where(held, forced, others), step)
     return step
 
@@ -140,11 +143,10 @@ def _searched(
     taken = torch.ones_like(step[:, 0], dtype=torch.bool)
     if not fit.model.halvings:
         return _moved(fit, step), taken
-    assert fit.posterior
     here = (weights * residuals.square()).sum((1, 2))
     for _ in range(fit.model.halvings + 1):
         trial = _moved(fit, step)
-        penalty = (step * (2 * problem.point + step) / fit.posterior.variance).sum(1)
+        penalty = (step * (2 * problem.point + step) / fit.likeliest.variance).sum(1)
         promised = (step * (2 * problem.descent - problem.curved(step))).sum(1) - penalty
         achieved = here - (weights * trial.residuals.square()).sum((1, 2)) - penalty
         taken = achieved >= promised - (1 - _SUFFICIENT) * promised.abs() - _SETTLED_SHARE

@@ -1,12 +1,10 @@
 """Chooses among the priors of a fit by their evidence."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from closure.assimilation.fit import AnyFit, Fit
+from closure.assimilation.fit import Fit, Hypothesis
 from closure.assimilation.forward_model import Prior
 from closure.assimilation.posterior import Linearisation, Posterior, most_evident
 
@@ -20,29 +18,28 @@ _SILENCED = 1e-12
 _HOPELESS = 40.0
 
 
-def likeliest(fit: AnyFit, problem: Linearisation) -> AnyFit:
-    """`fit` with the posterior of the best of its `shapes`, and without the hopeless ones."""
+def plausible(fit: Fit, problem: Linearisation) -> tuple[Hypothesis, ...]:
+    """A posterior for each of the fit's `shapes` that is not hopeless."""
     prior, size, members = fit.prior, fit.channels.size, _groups(fit)
     variance = prior.spread.to(size).square().expand_as(fit.unknowns)
     faults = [torch.ones_like(size), size**2] if fit.calibrated else []
     sizes = size.new_ones(len(size), members.shape[1])
-    evidence: dict[tuple[int, int], float] = {}
+    found = []
     for kind, family in enumerate(prior.shapes):
-        peak = -np.inf
+        peak = torch.full_like(size[:, 0], -torch.inf)
         for index, shape in enumerate(family):
             if fit.shapes and (kind, index) not in fit.shapes:
                 continue
             unit = torch.cat([variance * torch.as_tensor(shape).to(size), *faults], 1)
             posterior, sizes = most_evident(problem, unit, members, sizes, _LARGEST_SIZE)
             posterior, top = _band_limited(prior, problem, posterior)
-            evidence[kind, index] = own = float(posterior.evidence.sum())
-            if not own < max(evidence.values()):
-                best = replace(fit, posterior=posterior, top=top)
+            found.append(Hypothesis((kind, index), posterior, top))
             # Past its peak, a family's evidence only falls.
-            if own < (peak := max(peak, own)) - _HOPELESS:
+            peak = peak.maximum(posterior.evidence)
+            if (posterior.evidence < peak - _HOPELESS).all():
                 break
-    least = max(evidence.values()) - _HOPELESS
-    return replace(best, shapes=tuple(shape for shape, own in evidence.items() if own >= least))
+    best = torch.stack([each.posterior.evidence for each in found]).amax(0)
+    return tuple(each for each in found if (each.posterior.evidence >= best - _HOPELESS).any())
 
 
 def _groups(fit: Fit) -> Tensor:
@@ -66,5 +63,6 @@ def _band_limited(
     band, bands = map(variance.new_tensor, (prior.bands, np.arange(prior.bands.max() + 1)))
     added = posterior.contributions(problem)[:, :count] @ (band[:, None] == bands).to(band)
     top = ((added > _SEEN) * bands).amax(1)
-    variance[:, :count] *= torch.where(band > top[:, None] + 1, _SILENCED, 1.0)
+    silenced = variance[:, :count] * torch.where(band > top[:, None] + 1, _SILENCED, 1.0)
+    variance[:, :count] = prior.completed(silenced)
     return Posterior.of(problem, variance), top

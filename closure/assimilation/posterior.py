@@ -23,8 +23,6 @@ _COLUMNS = 192
 class Linearisation:
     """χ²(point + δ) = χ²(point) − 2 descentᵀ δ + δᵀ curvature δ, for each run.
 
-    Runs may share one curvature, (1, unknown, unknown). They then share one prior and one factor.
-
     Attributes:
         order: of the unknowns, from the coarsest to the finest. Only `contributions` needs it.
     """
@@ -39,7 +37,7 @@ class Linearisation:
         return self.curvature.diagonal(dim1=1, dim2=2)
 
     def curved(self, step: Tensor) -> Tensor:
-        return (step.reshape(len(self.curvature), -1, step.shape[1]) @ self.curvature).flatten(0, 1)
+        return (step[:, None] @ self.curvature)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -72,13 +70,9 @@ class Posterior:
         factor = torch.linalg.cholesky(precision.mT)
         # Solving for the step, not for the mean, keeps a high signal-to-noise ratio's digits.
         step = -problem.point * ~visible
-        pull = (
-            spread * (problem.descent - problem.curved(step))[:, seen]
-            - problem.point[:, seen] / spread
-        )
-        pulls = pull.unflatten(0, (len(factor), -1)).mT
-        pulls = solve_triangular(factor, pulls, upper=False)
-        step[:, seen] = spread * solve_triangular(factor.mT, pulls, upper=True).mT.flatten(0, 1)
+        pull = (problem.descent - problem.curved(step) - problem.point / variance)[:, seen] * spread
+        half = solve_triangular(factor, pull[..., None], upper=False)
+        step[:, seen] = spread * solve_triangular(factor.mT, half, upper=True)[..., 0]
         gain = (step * (2 * problem.descent - problem.curved(step))).sum(1)
         penalty = ((problem.point + step)[:, seen] / spread).square().sum(1)
         narrowing = factor.diagonal(dim1=1, dim2=2).log().sum(1)
@@ -98,9 +92,8 @@ class Posterior:
         """The log-evidence that each unknown adds to those before it."""
         mean = ((problem.point + self.step) / self.variance.sqrt())[:, None, self.seen]
         added = torch.zeros_like(self.variance)
-        added[:, self.seen] = (mean @ self.factor)[:, 0] ** 2 / 2 - self.factor.diagonal(
-            dim1=1, dim2=2
-        ).log()
+        narrowing = self.factor.diagonal(dim1=1, dim2=2).log()
+        added[:, self.seen] = (mean @ self.factor)[:, 0] ** 2 / 2 - narrowing
         return added
 
     def deviations(self, white: Tensor) -> Tensor:
@@ -134,8 +127,6 @@ def most_evident(
             break
         squares = ((problem.point + posterior.step).square() / variance) @ members
         determined = ((1 - posterior.unresolved()) @ members).clamp(min=1e-9)
-        sizes, evidence = (
-            torch.where(rising[:, None], sizes * squares / determined, sizes),
-            posterior.evidence,
-        )
+        sizes = torch.where(rising[:, None], sizes * squares / determined, sizes)
+        evidence = posterior.evidence
     return posterior, sizes

@@ -21,13 +21,20 @@ _ROUND_OFF = 1e-12
 
 def draws(fit: Fit) -> Tensor:
     """Distances of plausible unknowns from the fitted ones, (draw, run, unknown)."""
-    assert fit.posterior
     # A fixed stream: the same readings always get the same estimate.
     rng = np.random.default_rng(0)
     white = fit.unknowns.new_tensor(rng.standard_normal((sum(fit.parts), DRAWS)))
+    # Each hypothesis gets its share of the draws, about its own mean.
+    chosen = (white.new_tensor(QUANTILES)[:, None, None] > fit.shares.cumsum(0)[:-1]).sum(1)
+    drawn = white.new_zeros(DRAWS, len(fit.unknowns), len(white))
+    for i in chosen.unique().tolist():
+        posterior = fit.hypotheses[i].posterior
+        drawn += (chosen == i)[..., None] * (
+            posterior.deviations(white) + posterior.step - fit.step
+        )
     # Readings cleaner than the least noise that the fit assumes leave errors as much smaller.
     scale = torch.where(fit.chi_square < 0.5, fit.chi_square.sqrt(), 1.0)
-    return fit.posterior.deviations(white)[..., : fit.parts[0]] * scale[:, None]
+    return drawn[..., : fit.parts[0]] * scale[:, None]
 
 
 def relative_errors(fields: Tensor, truths: Iterable[Tensor]) -> Tensor:
@@ -86,15 +93,14 @@ def held_out_errors(fit: Fit) -> list[dict[int, HeldOut]]:
     The fit is one linear step away. The parameters, the calibration and the prior stay as all
     sensors gave them.
     """
-    assert fit.jacobian
-    assert fit.posterior
+    assert fit.jacobian is not None
     names, channels, gains = fit.model.names, fit.channels, 1 + fit.faults[:, :1]
     held = np.concatenate([held_out(channels.x[row]) for row in channels.rows.values()])
     weights = fit.weights(tempered=False) * gains.new_tensor(~held)
     problem = linearised(fit, fit.jacobian, weights, calibrated=False)
     free = torch.ones_like(fit.unknowns)
     free[:, list(fit.prior.parameters.values())] = 0
-    variance = (fit.posterior.variance[:, : fit.parts[0]] * free).clamp(min=1e-200)
+    variance = (fit.likeliest.variance[:, : fit.parts[0]] * free).clamp(min=1e-200)
     step = Posterior.of(replace(problem, point=problem.point * free), variance).step
     readings, residuals = (
         torch.where(channels.measured, values, torch.nan).cpu().numpy()

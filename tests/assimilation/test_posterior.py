@@ -39,14 +39,3 @@ def test_the_evidence_finds_the_sizes_of_groups():
     np.testing.assert_allclose(
         most_evident(problem, ones, members, ones[:, :2], 100)[1][0], sizes, rtol=0.3
     )
-
-
-def test_runs_that_share_a_curvature_get_the_posteriors_that_each_would_alone():
-    random = torch.Generator().manual_seed(0)
-    design, point, descent = torch.randn(3, 4, 6, generator=random).double()
-    curvature, variance = (design.T @ design)[None], torch.linspace(0, 2, 6)[None].double()
-    shared = Posterior.of(Linearisation(point, curvature, descent), variance)
-    for run in range(4):
-        alone = Posterior.of(Linearisation(point[[run]], curvature, descent[[run]]), variance)
-        torch.testing.assert_close(shared.step[[run]], alone.step)
-        torch.testing.assert_close(shared.evidence[[run]], alone.evidence)

@@ -1,4 +1,8 @@
-"""Fields that no sensor reads, and constants of the gas, if a closure is taken to be right."""
+"""Fields that no sensor reads, and constants of the gas, if a closure is taken to be right.
+
+It shares its model and its fit with `LawFit`, but needs no search among first guesses: a gas's
+readings and constants give the size of every field.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial

@@ -19,6 +19,14 @@ from closure.radiation.recovery.smoother.medium import Medium
 from closure.radiation.recovery.smoother.waves import Waves
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _WavePrior(Prior):
+    waves: Waves
+
+    def completed(self, variance: Tensor) -> Tensor:
+        return self.waves.with_unseen_means(variance)
+
+
 @dataclass(frozen=True, eq=False)
 class Response(ForwardModel, Jacobian):
     """readings = H θ + what known sources and inflows cause. Amplitudes θ are (run, unknown).
@@ -84,13 +92,14 @@ class Response(ForwardModel, Jacobian):
     def prior(self) -> Prior:  # type: ignore[override]
         waves, medium, others = self.waves, self.medium, (0, self.medium.free.sum())
         size = self.channels.size[:, :1].expand(-1, len(waves))
-        return Prior(
+        return _WavePrior(
             torch.cat([0 * size, medium.values[:, medium.free]], 1),
             torch.cat([size, medium.scales[:, medium.free]], 1),
             np.pad(waves.groups, others, constant_values=-1),
             {name: i for i, name in enumerate(medium.names[medium.free], len(waves))},
             np.pad(waves.band, others, constant_values=-1),
             [list(pad(self.tensor(family), others, value=1)) for family in waves.shapes],
+            waves=waves,
         )
 
     def at(self, unknowns: Tensor) -> tuple[Self, Tensor]:
@@ -177,7 +186,7 @@ class TransferFit(Fit):
         old, new, unknowns = self.model.waves, response.waves, response.prior.mean.clone()
         unknowns[:, : len(new)] = new.adopted(self.amplitudes, old)
         shapes = self.shapes if new.flight == old.flight else ()
-        return replace(self, model=response, unknowns=unknowns, posterior=None, shapes=shapes)
+        return replace(self, model=response, unknowns=unknowns, hypotheses=(), shapes=shapes)
 
     @cached_property
     def response(self) -> Response:

@@ -86,13 +86,9 @@ class Waves:
 
     @cached_property
     def groups(self) -> np.ndarray:
-        """Numbers from 0 for the sets of unknowns that share a prior size.
-
-        Sensors of m0 and m1 cannot see the mean's higher moments, so they join the longest wave's.
-        """
+        """Numbers from 0 for the sets of unknowns that share a prior size."""
         place, *_, degree = self.columns
-        band = np.maximum(self.band, (place == INITIAL) & (degree > 1))
-        return np.unique([place, degree > 0, band], axis=1, return_inverse=True)[1].ravel()
+        return np.unique([place, degree > 0, self.band], axis=1, return_inverse=True)[1].ravel()
 
     @cached_property
     def shapes(self) -> list[np.ndarray]:
@@ -110,6 +106,19 @@ class Waves:
         phases = np.outer(np.geomspace(0.02, 2.0, 13) * min(self.flight, self.axis.length), self.k)
         beams, streamed = degree / widths, degree / (phases + 1.2 * phases ** (1 / 3) + 1e-9)
         return [inflow * np.exp(-power).clip(min=1e-30) for power in (beams**2, streamed**4)]
+
+    def with_unseen_means(self, variance: Tensor) -> Tensor:
+        """The (run, unknown) prior `variance`, in which the mean is as anisotropic as a long wave.
+
+        Sensors of m0 and m1 cannot see its higher moments. Only a beam's prior lets it have any.
+        """
+        place, harmonic, sine, degree = self.columns
+        high = (place == INITIAL) & (degree > 1)
+        mean = np.flatnonzero(high & (harmonic == 0))
+        longest = variance[:, np.flatnonzero(high & (harmonic == 1) & (sine == 0))[: len(mean)]]
+        has_any = variance[:, mean[:1]] > 1e-20 * longest[:, :1]
+        variance[:, mean] = variance[:, mean].maximum(longest * has_any)
+        return variance
 
     def adopted(self, amplitudes: Tensor, of: "Waves") -> Tensor:
         """The (run, unknown) `amplitudes` of other waves, for those that are among these."""
