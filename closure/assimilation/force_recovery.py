@@ -81,7 +81,7 @@ def recover_force(
             rest = denoised(rest, grid)
         if scheme == Scheme.SOFTENED_FRONTS:
             rest = soften_fronts(rest, grid)
-        changed = options | {"interpolant": lift, "compiled": False}
+        changed: dict[str, Any] = options | {"interpolant": lift, "compiled": False}
         return nudge(law, coarse, rest, frames, **changed).analysis
 
     fields = {name: field[0].cpu().numpy() for name, field in vars(recovery).items()}
