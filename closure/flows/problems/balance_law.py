@@ -1,8 +1,8 @@
 """Experiments that recover a balance law's state and unknown force from sensors of its state."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, field, is_dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, is_dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -139,7 +139,7 @@ class BalanceLawProblem(Problem):
             self.dimensions() == 1 or not (self.fit or self.hidden),
             "problem.fit and problem.hidden need a 1D domain.",
         )
-        keys = parts(self.equation) if is_dataclass(self.equation) else {}
+        keys: Mapping[str, object] = parts(self.equation) if is_dataclass(self.equation) else {}
         numbers = [key for key, value in keys.items() if type(value) in (int, float)]
         require(
             set(self.fit) <= set(numbers) - {*_NUDGED, *AXIS_NAMES, "time", "status", "notes"},
@@ -284,34 +284,36 @@ class BalanceLawProblem(Problem):
             return [self._run_one(settings.rng(sample), settings) for sample in samples]
 
     def _run_one(self, rng: np.random.Generator, settings: Settings) -> Run:
-        if settings.observations:
-            return self._recover(settings.observations, {}, settings)
-        frames = np.linspace(0, self.end_time, self.sensors.frames)
-        sensors = tuple(self.sensors.place(axis, rng) for axis in self.grid())
-        exact, references = self.simulate(frames, sensors, settings)
-        if not np.isfinite(exact).all():
-            return Failure("the true solution diverged; check problem.truth, or lower problem.cfl")
-        return self._recover(self._observe(frames, sensors, exact, rng), references, settings)
+        references: Fields = {}
+        if not (readings := settings.observations):
+            frames = np.linspace(0, self.end_time, self.sensors.frames)
+            sensors = [self.sensors.place(axis, rng) for axis in self.grid()]
+            values, references = self.simulate(frames, sensors, settings)
+            if not np.isfinite(values).all():
+                remedy = "check problem.truth, or lower problem.cfl"
+                return Failure(f"the true solution diverged; {remedy}")
+            values = values.reshape(*values.shape[:2], -1)
+            exact = Observations(frames, mesh(*sensors), self.equation.components, values)
+            readings = self._observe(exact, rng)
+        known, run = self._known(readings, references, settings), self._recover(readings, settings)
+        return run if isinstance(run, Failure) else {**known, **run}
 
-    def _observe(
-        self,
-        frames: np.ndarray,
-        sensors: Sequence[np.ndarray],
-        exact: np.ndarray,
-        rng: np.random.Generator,
-    ) -> Observations:
-        """What the synthetic sensors read of the `exact` state (frame, component, *sensors)."""
-        values = self.sensors.corrupt(exact.reshape(*exact.shape[:2], -1), rng)
-        values = np.where(np.isin(self.equation.components, self.hidden)[:, None], np.nan, values)
-        return Observations(frames, mesh(*sensors), self.equation.components, values)
+    def _observe(self, exact: Observations, rng: np.random.Generator) -> Observations:
+        """What the synthetic sensors make of the `exact` readings."""
+        values = self.sensors.corrupt(exact.values, rng)
+        hidden = np.isin(exact.names, self.hidden)[:, None]
+        return replace(exact, values=np.where(hidden, np.nan, values))
 
-    def _recover(self, observations: Observations, known: Fields, settings: Settings) -> Run:
-        """The run, with the variables that are `known` already. Recovery reads none of those."""
+    def _known(self, readings: Observations, references: Fields, settings: Settings) -> Fields:
+        """The stored variables that need no recovery."""
+        return references
+
+    def _recover(self, observations: Observations, settings: Settings) -> Run:
         readings, times = checked_once(observations, self.grid()), self.stored_times(settings)
         doubts = self._workload(settings)[1]
         if self._is_complete(settings):
             run = self._law_fit(readings).recover(times, settings.device)
-            return known | run | {"notes": "\n".join([*doubts, run["notes"]])}
+            return run | {"notes": "\n".join([*doubts, run["notes"]])}
         record = _completed_once(readings, tuple(self.equation.components))
         recovered = recover_force(
             self.equation,
@@ -332,7 +334,7 @@ class BalanceLawProblem(Problem):
             return Failure(" ".join([f"{cause}interpolant, which copes with fronts.", *doubts]))
         variables, notes = recovered
         notes = [*doubts, *readings.findings, *stops(readings, record), *notes]
-        return {**known, **variables, "notes": "\n".join(notes)}
+        return {**variables, "notes": "\n".join(notes)}
 
     def _cold_state(self, record: SensorRecord) -> Tensor:
         return uniform_state(self.cold_start or _first_means(record), self.grid())[None].clone()

@@ -1,6 +1,5 @@
 """2D gas flow whose store also holds the pressure tensor as measured on the domain's edges."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +10,12 @@ from closure.errors import InputError, require
 from closure.flows.equations.euler import TENSOR, Euler
 from closure.flows.problems.balance_law import BalanceLawProblem, Fields, checked_once
 from closure.generation.problem import Settings
+from closure.numerics.points import mesh
 from closure.numerics.stencils import sampling_matrix
 from closure.observations.conditioning import completed
 from closure.observations.interpolants import Spline
 from closure.observations.records import Observations
-from closure.store.layout import Layout, Run
+from closure.store.layout import Layout
 
 _EDGES = {
     "boundary_pressure_x": ("time", "side", "tensor", "y"),
@@ -48,44 +48,37 @@ class PlanarFlow(BalanceLawProblem):
         labels = {"side": np.array(["lower", "upper"]), "tensor": np.array(TENSOR)}
         return layout | Layout(labels, added)
 
-    def true_pressure(
-        self, state: np.ndarray, times: np.ndarray, axes: Sequence[np.ndarray]
-    ) -> np.ndarray:
-        """(time, tensor, x, y), given the true `state` at these `times` and `axes`."""
+    def true_pressure(self, state: np.ndarray, times: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(time, tensor, ...), given the true `state` at these `times` and (point, 2)."""
         if not isinstance(self.truth, Euler):
             raise InputError("problem.truth must be the Euler equations.")
         pressure = self.truth.pressure(torch.tensor(state[:, 0])).numpy()
         return np.stack([pressure, np.zeros_like(pressure), pressure], axis=1)
 
-    def _observe(
-        self,
-        frames: np.ndarray,
-        sensors: Sequence[np.ndarray],
-        exact: np.ndarray,
-        rng: np.random.Generator,
-    ) -> Observations:
-        state = super()._observe(frames, sensors, exact, rng)
+    def _observe(self, exact: Observations, rng: np.random.Generator) -> Observations:
+        state = super()._observe(exact, rng)
         if not (self.sensors.noise or self.sensors.jitter or self.sensors.dropout):
             return state
-        ends = np.reshape(self.domain, (2, 2))
-        on_edge = (state.positions[:, :, None] == ends).any((1, 2))
-        true = self.true_pressure(exact, frames, sensors).reshape(len(frames), 3, -1)
+        on_edge = (exact.positions[:, :, None] == np.array(self.domain)).any((1, 2))
+        true = self.true_pressure(exact.values, exact.times, exact.positions)
         pressure = np.full(true.shape, np.nan)
         pressure[..., on_edge] = self.sensors.corrupt(true[..., on_edge], rng)
         values = np.concatenate([state.values, pressure], axis=1)
-        return replace(state, names=(*state.names, *TENSOR), values=values)
+        return replace(state, names=self.quantities(), values=values)
 
-    def _recover(self, observations: Observations, known: Fields, settings: Settings) -> Run:
-        grid, times = self.grid(), self.stored_times(settings)
-        if known:
-            true = self.true_pressure(known["reference_state"], times, [a.points for a in grid])
-            x_ends, y_ends = (sampling_matrix(a, np.array([a.lower, a.upper])) for a in grid)
-            # What perfect sensors give. Any others' readings take its place.
-            known["boundary_pressure_x"] = np.einsum("sx,tcxy->tscy", x_ends, true)
-            known["boundary_pressure_y"] = np.einsum("sy,tcxy->tscx", y_ends, true)
-            known["reference_pressure"] = true
-        known |= self._measured_edges(observations, settings)
-        return super()._recover(observations, known, settings)
+    def _known(self, readings: Observations, references: Fields, settings: Settings) -> Fields:
+        measured, grid = self._measured_edges(readings, settings), self.grid()
+        if not references:
+            return measured
+        state, points = references["reference_state"], mesh(*(axis.points for axis in grid))
+        true = self.true_pressure(state, self.stored_times(settings), points)
+        true = true.reshape(-1, len(TENSOR), *state.shape[2:])
+        x_ends, y_ends = (sampling_matrix(a, np.array([a.lower, a.upper])) for a in grid)
+        perfect = {
+            "boundary_pressure_x": np.einsum("sx,tcxy->tscy", x_ends, true),
+            "boundary_pressure_y": np.einsum("sy,tcxy->tscx", y_ends, true),
+        }
+        return references | (measured or perfect) | {"reference_pressure": true}
 
     def _measured_edges(self, observations: Observations, settings: Settings) -> Fields:
         """The edge pressures in `observations`, if any, on the store's times and points."""
