@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from closure.radiation.closures.speeds import transport_matrix
 
@@ -32,7 +33,7 @@ def wave_generator(k: Tensor, decay: Tensor, coefficients: Tensor | None = None)
     transport = decay.new_tensor(transport_matrix(count - 1))
     streaming = transport.tril() - transport.triu()
     if coefficients is not None:
-        last_row = torch.nn.functional.pad(coefficients[..., None, :], (0, 0, count - 1, 0))
+        last_row = pad(coefficients[..., None, :], (0, 0, count - 1, 0))
         streaming = streaming - count / (2 * count - 1) * last_row
     return k[..., None, None] * streaming - decay.diag_embed()
 
@@ -48,6 +49,10 @@ def evolve(generator: Tensor, start: Tensor, times: Tensor, rows: int) -> Tensor
         times: (time,) or (..., time), from 0 up.
     """
     whole = torch.allclose(times, times.round(), rtol=1e-13, atol=0)
+    if whole and times.max() < 2 * times.shape[-1]:
+        frames = times.round().long()
+        table = _every_power(torch.linalg.matrix_exp(generator), int(frames.max()), start, rows)
+        return _at(table, frames).transpose(-3, -2)
     rate = 1.0 if whole else max(float(generator.detach().abs().sum(-1).max()) / 2, 1e-30)
     steps, index = (times * rate).round().long().unique(return_inverse=True)
     generator, fraction = generator / rate, (times * rate - steps[index])[..., None, :, None]
@@ -58,6 +63,27 @@ def evolve(generator: Tensor, start: Tensor, times: Tensor, rows: int) -> Tensor
         result = result.addcmul(_at(at_steps, index), fraction**power)
         term = term @ generator / (power + 1)
     return result.transpose(-3, -2)
+
+
+def _every_power(step: Tensor, last: int, start: Tensor, rows: int) -> Tensor:
+    """The first `rows` of step^n `start` for n from 0 to `last` or beyond: (..., row, n, column).
+
+    Half of n's binary digits act on `start` and half on the rows, which spares a fit the whole
+    states that `_powers_applied` would have to keep and differentiate.
+    """
+    # Torch multiplies matrices of size 8 twice as fast as those of size 6.
+    extra = -step.shape[-1] % 4
+    step, start = pad(step, (0, extra, 0, extra)), pad(start, (0, 0, 0, extra))
+    *batch, size, _ = step.shape
+    left = torch.eye(rows, size).to(step)[:, None].expand(*batch, -1, -1, -1)
+    right = start.expand(*batch, size, -1)
+    for digit in range(digits := last.bit_length()):
+        step = step @ step if digit else step
+        if 2 * digit < digits:
+            right = torch.cat([right, step @ right], -1)
+        else:
+            left = torch.cat([left, (left.flatten(-3, -2) @ step).view_as(left)], -2)
+    return (left.flatten(-3, -2) @ right).view(*batch, rows, -1, start.shape[-1])
 
 
 def _powers_applied(step: Tensor, counts: Tensor, start: Tensor) -> Tensor:

@@ -56,9 +56,9 @@ class Waves(NamedTuple):
     values: Tensor
     weights: Tensor
 
-    def at(self, index: Tensor | slice) -> "Waves":
+    def at(self, index: Tensor) -> "Waves":
         """Some of the waves."""
-        return Waves(*(field[index] for field in self))
+        return Waves(*(field.index_select(0, index) for field in self))
 
 
 class WaveData(TransferData):

@@ -24,7 +24,7 @@ def quick(monkeypatch):
 
 
 def first_wave(closure, data):
-    waves = data.read(data.runs[0]).at(slice(1))
+    waves = data.read(data.runs[0]).at(torch.tensor([0]))
     return histories(closure.coefficients(waves.ratio), waves), waves.values
 
 
