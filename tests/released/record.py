@@ -85,6 +85,13 @@ def names():
     # The docs use these as plain words, not for the internal functions of the same name.
     words -= {"T", "arguments", "flat", "gaps", "lattice", "load", "nearest", "train", "write"}
     found = {f"closure.{name}": getattr(closure, name) for name in closure.__all__}
+    # The API's page gives each member of these classes that has a docstring.
+    for name, value in dict(found).items():
+        for member in vars(value) if inspect.isclass(value) else ():
+            own = getattr(value, member, None)
+            is_code = inspect.isroutine(own) or isinstance(own, property)
+            if is_code and own.__doc__ and member[0] != "_":
+                found[f"{name}.{member}"] = own
     for file in sorted(Path("closure").rglob("*.py")):
         module = importlib.import_module(
             ".".join(file.with_suffix("").parts).removesuffix(".__init__")

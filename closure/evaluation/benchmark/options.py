@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from closure.errors import require, require_at_least
+from closure.moved import moved_attribute
 from closure.numerics.grid import MIN_CELLS
 from closure.observations.readers import read_table
 
@@ -38,6 +39,11 @@ class Options:
         require_at_least(0, seed=self.seed)
         require_at_least(MIN_CELLS, grids=min(self.grids, default=0))
         require_at_least(MIN_CELLS, cells=MIN_CELLS if self.cells is None else self.cells)
+
+    def thin_runs(self) -> list:
+        """Radiation's runs with σs in [0.1, 10], which training's closing test solves too."""
+        # A released name. The engine imports no physics, so moved.txt says where it lives.
+        return moved_attribute(__name__, "thin_runs")(self)
 
     def file(self, name: str) -> Path | None:
         """Where the reference table `name` is, or should be; None without a `reference`."""

@@ -48,8 +48,10 @@ class ManufacturedFlow(PlanarFlow):
             HEAT_FLUX: _sample(self.flow.heat_flux_divergence, *stored),
         }
 
-    def true_pressure(self, state: np.ndarray, times: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.stack([self.flow.pressure(points, t) for t in times])
+    def pressure_at_sensors(
+        self, frames: np.ndarray, sensors: Sequence[np.ndarray], state: np.ndarray
+    ) -> np.ndarray:
+        return _sample(self.flow.pressure, frames, sensors)
 
     def _force(self, points: np.ndarray, t: float) -> np.ndarray:
         divergence = tensor_divergence(lambda at: self.flow.pressure(at, t), points)

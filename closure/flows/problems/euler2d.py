@@ -1,5 +1,6 @@
 """2D gas flow whose store also holds the pressure tensor as measured on the domain's edges."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,6 @@ from closure.errors import InputError, require
 from closure.flows.equations.euler import TENSOR, Euler
 from closure.flows.problems.balance_law import BalanceLawProblem, Fields, checked_once
 from closure.generation.problem import Settings
-from closure.numerics.points import mesh
 from closure.numerics.stencils import sampling_matrix
 from closure.observations.conditioning import completed
 from closure.observations.interpolants import Spline
@@ -48,37 +48,47 @@ class PlanarFlow(BalanceLawProblem):
         labels = {"side": np.array(["lower", "upper"]), "tensor": np.array(TENSOR)}
         return layout | Layout(labels, added)
 
-    def true_pressure(self, state: np.ndarray, times: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(time, tensor, ...), given the true `state` at these `times` and (point, 2)."""
+    def true_pressure(self, state: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(time, tensor, x, y), given the true state at `times`."""
         if not isinstance(self.truth, Euler):
             raise InputError("problem.truth must be the Euler equations.")
         pressure = self.truth.pressure(torch.tensor(state[:, 0])).numpy()
         return np.stack([pressure, np.zeros_like(pressure), pressure], axis=1)
+
+    def pressure_at_sensors(
+        self, frames: np.ndarray, sensors: Sequence[np.ndarray], state: np.ndarray
+    ) -> np.ndarray:
+        """The true (frame, tensor, *sensors), given the true `state` there."""
+        return self.true_pressure(state, frames)
+
+    def pressure_variables(self, pressure: np.ndarray) -> Fields:
+        """A true pressure (time, tensor, x, y), and what perfect sensors give of it."""
+        x_ends, y_ends = (sampling_matrix(a, np.array([a.lower, a.upper])) for a in self.grid())
+        return {
+            "reference_pressure": pressure,
+            "boundary_pressure_x": np.einsum("sx,tcxy->tscy", x_ends, pressure),
+            "boundary_pressure_y": np.einsum("sy,tcxy->tscx", y_ends, pressure),
+        }
 
     def _observe(self, exact: Observations, rng: np.random.Generator) -> Observations:
         state = super()._observe(exact, rng)
         if not (self.sensors.noise or self.sensors.jitter or self.sensors.dropout):
             return state
         on_edge = (exact.positions[:, :, None] == np.array(self.domain)).any((1, 2))
-        true = self.true_pressure(exact.values, exact.times, exact.positions)
+        sensors = [np.unique(x) for x in exact.positions.T]
+        on_grid = exact.values.reshape(*exact.values.shape[:2], *map(len, sensors))
+        true = self.pressure_at_sensors(exact.times, sensors, on_grid).reshape(len(on_grid), 3, -1)
         pressure = np.full(true.shape, np.nan)
         pressure[..., on_edge] = self.sensors.corrupt(true[..., on_edge], rng)
         values = np.concatenate([state.values, pressure], axis=1)
         return replace(state, names=self.quantities(), values=values)
 
     def _known(self, readings: Observations, references: Fields, settings: Settings) -> Fields:
-        measured, grid = self._measured_edges(readings, settings), self.grid()
-        if not references:
-            return measured
-        state, points = references["reference_state"], mesh(*(axis.points for axis in grid))
-        true = self.true_pressure(state, self.stored_times(settings), points)
-        true = true.reshape(-1, len(TENSOR), *state.shape[2:])
-        x_ends, y_ends = (sampling_matrix(a, np.array([a.lower, a.upper])) for a in grid)
-        perfect = {
-            "boundary_pressure_x": np.einsum("sx,tcxy->tscy", x_ends, true),
-            "boundary_pressure_y": np.einsum("sy,tcxy->tscx", y_ends, true),
-        }
-        return references | (measured or perfect) | {"reference_pressure": true}
+        if references:
+            stored = self.stored_times(settings), [axis.points for axis in self.grid()]
+            true = self.pressure_at_sensors(*stored, references["reference_state"])
+            references = references | self.pressure_variables(true)
+        return references | self._measured_edges(readings, settings)
 
     def _measured_edges(self, observations: Observations, settings: Settings) -> Fields:
         """The edge pressures in `observations`, if any, on the store's times and points."""

@@ -18,14 +18,13 @@ from closure.radiation.cases.unseen import (
     comparison_table,
     ensemble_case,
     evaluate,
-    thin_runs,
     unseen_runs,
 )
 from closure.radiation.training.runs import ClosureRun
 
 
 def test_the_closing_test_and_the_benchmark_give_one_error_ratio():
-    assert round(CONTINUED_SHARE * ClosureRun().test_runs) == len(thin_runs(Options()))
+    assert round(CONTINUED_SHARE * ClosureRun().test_runs) == len(Options().thin_runs())
     closure = load_closure("pretrained-landau")
     closing = evaluate(closure, 5, 6, cells=48)
     benchmark = Score(closure, CASES["ensemble"](Options(6, cells=48))).accuracy_by_time()
