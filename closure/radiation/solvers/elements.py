@@ -132,6 +132,7 @@ class ElementTransport:
         """`start` plus `dt` times the tendency of `f`."""
         streamed = torch.tensordot(self.streaming, f, 1)
         upwind = streamed[NODES].roll(1, 1)
+        # What enters at the lower and at the upper end, which so far are mirrors.
         turns = upwind[:, :: f.shape[2] // 2]
         if self.mirrors is None:
             turns[:] = turns.flip(1)

@@ -107,13 +107,9 @@ class FourierResponse(Response):
     def _evolved(self, times: np.ndarray, count: int) -> Tensor:
         """(run, time, moment, unknown)."""
         _, harmonic, _, degree = self.waves.columns
-        elapsed, media = (
-            self.tensor(times - self.channels.times[0]).clamp(min=0),
-            self.medium.values,
-        )
-        response = mode_response(
-            self.tensor(self._k), media, elapsed + self.medium.age, count, degree.max() + 1
-        )
+        k, media = self.tensor(self._k), self.medium.values
+        elapsed = self.tensor(times - self.channels.times[0]).clamp(min=0)
+        response = mode_response(k, media, elapsed + self.medium.age, count, degree.max() + 1)
         # Amplitudes count as they would in the first frame, however much was absorbed before.
         absorbed = (-media[:, 1:2] * elapsed).exp()[..., None, None]
         return (response[..., harmonic, degree] * absorbed).contiguous()

@@ -77,9 +77,8 @@ class Response(ForwardModel, Jacobian):
 
     def with_bands(self, bands: int, **changes: Any) -> Self:
         """With up to so many `bands`, and other `changes` to its waves."""
-        return replace(
-            self, waves=replace(self.waves, bands=min(bands, self.most_bands), **changes)
-        )
+        waves = replace(self.waves, bands=min(bands, self.most_bands), **changes)
+        return replace(self, waves=waves)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return self.medium.values.new_tensor(values)
@@ -105,7 +104,8 @@ class Response(ForwardModel, Jacobian):
     def at(self, unknowns: Tensor) -> tuple[Self, Tensor]:
         """The response of the medium that `unknowns` hold, and their amplitudes."""
         amplitudes, free = unknowns.tensor_split([len(self.waves)], 1)
-        return replace(self, medium=self.medium.fitted(free)) if free.numel() else self, amplitudes
+        response = replace(self, medium=self.medium.fitted(free)) if free.numel() else self
+        return response, amplitudes
 
     def prior_near(self, unknowns: Tensor) -> Prior:
         """Nothing is known of the medium, so its prior moves with it."""
@@ -126,7 +126,8 @@ class Response(ForwardModel, Jacobian):
     def jacobian(self, unknowns: Tensor, channels: Channels) -> Jacobian:
         if not self.medium.free.any():
             return self
-        slopes = self._slopes(partial(self.coarse.readings, channels=channels), unknowns)
+        solve = partial(self.coarse.readings, channels=channels)
+        slopes = self._slopes(solve, unknowns, solve(unknowns))
         return _WithMedium(self.at(unknowns)[0], DenseJacobian(torch.stack([*slopes], 1)))
 
     def deviations(
@@ -134,21 +135,22 @@ class Response(ForwardModel, Jacobian):
     ) -> Iterator[Tensor]:
         response, amplitudes = self.coarse.at(unknowns)
         waves, media = changes.tensor_split([len(self.waves)], 2)
-        solved = response.solutions(
-            torch.cat([amplitudes[None], amplitudes + waves]), times, points
-        )
-        here = next(solved)
-        slopes = [*self._slopes(partial(self.coarse.fields, times=times, points=points), unknowns)]
+        cases = torch.cat([amplitudes[None], amplitudes + waves])
+        here = next(solved := response.solutions(cases, times, points))
+        solve = partial(self.coarse.fields, times=times, points=points)
+        slopes = [*self._slopes(solve, unknowns, here)]
         for fields, medium in zip(solved, media, strict=True):
             for slope, change in zip(slopes, medium.T, strict=True):
                 fields.addcmul_(slope, change[:, None, None, None])
             yield fields.sub_(here)
 
-    def _slopes(self, solve: Callable[[Tensor], Tensor], unknowns: Tensor) -> Iterator[Tensor]:
-        """The derivative of `solve` by each free parameter of the medium, for all runs at once."""
-        sizes, here = self.difference * self.prior_near(unknowns).spread, None
+    def _slopes(
+        self, solve: Callable[[Tensor], Tensor], unknowns: Tensor, here: Tensor
+    ) -> Iterator[Tensor]:
+        """The derivative of `solve`, which gives `here`, by each free parameter of the medium."""
+        sizes = self.difference * self.prior_near(unknowns).spread
         for i in self.prior.parameters.values():
-            here, moved = solve(unknowns) if here is None else here, unknowns.clone()
+            moved = unknowns.clone()
             moved[:, i] += sizes[:, i]
             yield torch.einsum("r...,r->r...", solve(moved) - here, 1 / sizes[:, i])
 

@@ -140,7 +140,7 @@ def _against_the_trend(errors: Tensor, fields: Tensor) -> Tensor:
     errors = errors.unflatten(2, (2, -1))
     sizes = (fields - fields.mean(-1, True)).abs().sum(-1).view_as(errors).clamp(min=1e-100)
     true = sizes.clone()
-    for k in range(2, sizes.shape[-1]):
-        trend = true[..., k - 1] * (true[..., k - 1] / true[..., k - 2]).clamp(1e-6, 1)
-        true[..., k] = sizes[..., k].minimum(trend).where(errors[..., k] > _DROWNED, sizes[..., k])
-    return errors.maximum(errors.clamp(max=1) * sizes / true).clamp(max=LARGEST).flatten(2)
+    for k, size in enumerate(sizes.unbind(-1)[2:], start=2):
+        trend = true[..., k - 1] * (true[..., k - 1] / true[..., k - 2]).clamp(max=1)
+        true[..., k] = trend.clamp(size / LARGEST, size).where(errors[..., k] > _DROWNED, size)
+    return errors.maximum(errors.clamp(max=1) * sizes / true).flatten(2)
