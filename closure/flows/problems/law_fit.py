@@ -204,12 +204,12 @@ class LawFit:
         return np.where(sizes > 0, sizes, np.nanmax(sizes) or 1.0)
 
     def _march(self, speed: float, trial: Trial, times: np.ndarray) -> Iterator[Tensor]:
-        start, walls = trial.start, trial.ends or (self.wall, self.wall)
+        start, (lower, upper) = trial.start, trial.ends or (self.wall, self.wall)
         try:
             law = _varied(self.law, trial.parameters)
         except ValueError:  # the law refuses these parameters
             law, start = self.law, start * torch.nan
-        ends = [None if trial.axis.periodic else walls]
+        ends = [None if trial.axis.periodic else (lower, upper)]
         system = Discretisation(law, (trial.axis,), ends, self.cfl, start.device)
         steps = float(system.step_rate(start[:1])) * np.ptp(times)
         stiffness = float(torch.as_tensor(law.stiffness(start[:1])).max())

@@ -123,14 +123,14 @@ class ElementTransport:
                 for part in (dt / 4, dt / 3, dt / 2, dt):
                     stage, now = self._euler(f, stage, now, part, inflow, emission), t + part
                 f = stage
-            there, back = f.movedim(0, 2).flatten(1, 2).chunk(2, 1)
-            yield torch.cat([back.flip(0, 1), there])
+            there, back = f.movedim(0, 2).chunk(2, 1)
+            yield torch.cat([back.flip(0, 1, 2), there]).flatten(1, 2)
 
     def _euler(
         self, start: Tensor, f: Tensor, t: float, dt: float, inflow: Forcing, source: Tensor | None
     ) -> Tensor:
         """`start` plus `dt` times the tendency of `f`."""
-        streamed = torch.tensordot(self.streaming, f, 1)
+        streamed = (self.streaming @ f.flatten(1)).unflatten(1, f.shape[1:])
         upwind = streamed[NODES].roll(1, 1)
         # What enters at the lower and at the upper end, which so far are mirrors.
         turns = upwind[:, :: f.shape[2] // 2]
