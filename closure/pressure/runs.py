@@ -39,7 +39,7 @@ Source = str | Path | None
 
 @dataclass(frozen=True, kw_only=True)
 class PressureRun:
-    """Which data to take.
+    """Which data to take. A pressure is one field, so it has no `TrainingRun`'s split or test.
 
     Attributes:
         example: the field that is used when no data are given.
