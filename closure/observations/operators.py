@@ -1,6 +1,7 @@
 """Moves fields between a grid and a tensor-product layout of sensors, one axis at a time."""
 
 from collections.abc import Sequence
+from types import EllipsisType
 
 import numpy as np
 import torch
@@ -38,7 +39,8 @@ class Sampler:
     def __call__(self, field: Tensor) -> Tensor:
         if self.every:
             # A copy, so that kept readings do not keep their whole field alive.
-            return field[(..., *self.every)].clone(memory_format=torch.contiguous_format)
+            index: tuple[EllipsisType | slice, ...] = (..., *self.every)
+            return field[index].clone(memory_format=torch.contiguous_format)
         for dim, (cells, weights) in enumerate(self.stencils, start=-len(self.stencils)):
             weights = weights.reshape(*weights.shape, *[1] * (-dim - 1))
             terms = [field.index_select(dim, c) * w for c, w in zip(cells, weights, strict=True)]
