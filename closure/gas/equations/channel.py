@@ -30,6 +30,7 @@ from closure.numerics.hierarchy import Hierarchy, KnownMoments
 from closure.numerics.law import BalanceLaw
 from closure.numerics.stepping import ssprk3_step
 from closure.numerics.weno import GHOST_CELLS, flux_derivative
+from closure.observations.interpolants import Spline
 
 P11, P12, P22, Q1 = 3, 4, 5, 6
 # The model of p22 errs by a percent, which is far more than this grid does.
@@ -96,7 +97,7 @@ class ChannelHierarchy(Hierarchy):
         driving = np.stack([rho, u, p11, 2 * p12 * known.dx(rho_v / rho), *slopes], axis=1)
         if not (np.isfinite(driving).all() and rho.min() > 0):
             return np.full_like(rho, np.nan)
-        history = CubicSpline(times, _resample(driving, known.points, axis.points, axis))
+        history = CubicSpline(times, driving @ Spline(3).matrix(axis, known.points, axis.points).T)
         ends = CubicSpline(times, np.stack([known.boundary[P22], known.boundary[Q1]], axis=1))
         speed = (np.abs(u) + np.sqrt(np.abs(p11 / rho))).max()
 
@@ -128,7 +129,7 @@ class ChannelHierarchy(Hierarchy):
         for t in steps[:-1]:
             states.append(ssprk3_step(tendency, states[-1], t, dt))
         p22 = CubicSpline(steps, np.stack(states)[:, 0])(times)
-        return _resample(p22, axis.points, known.points, axis)
+        return p22 @ Spline(3).matrix(axis, axis.points, known.points).T
 
 
 def _heat_flux_gradient(known: KnownMoments, p22: np.ndarray | float) -> np.ndarray:
@@ -136,10 +137,3 @@ def _heat_flux_gradient(known: KnownMoments, p22: np.ndarray | float) -> np.ndar
     energy, u = (p11 + p22) / 2, rho_u / rho
     work = p11 * known.dx(u) + p12 * known.dx(rho_v / rho)
     return -known.dt(energy) - known.dx(energy * u) - work
-
-
-def _resample(values: np.ndarray, old: np.ndarray, new: np.ndarray, axis: Axis) -> np.ndarray:
-    if not axis.periodic:
-        return CubicSpline(old, values, axis=-1)(new)
-    closed = np.concatenate([values, values[..., :1]], axis=-1)
-    return CubicSpline(np.append(old, axis.upper), closed, axis=-1, bc_type="periodic")(new)
